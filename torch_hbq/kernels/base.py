@@ -45,8 +45,13 @@ class IntegrableKernel(Kernel, ABC):
         self, *, ard_num_dims: int | None = None, batch_shape: Sequence[int] | None = None
     ) -> None:
         # GPyTorch's own parameter and constraint would follow the default dtype and device.
+        # It builds a constraint even without a lengthscale, unless given something other than None.
         self.has_lengthscale = False
-        super().__init__(ard_num_dims=ard_num_dims, batch_shape=torch.Size(batch_shape or ()))
+        super().__init__(
+            ard_num_dims=ard_num_dims,
+            batch_shape=torch.Size(batch_shape or ()),
+            lengthscale_constraint=False,
+        )
         self.has_lengthscale = True
         shape = (*self._batch_shape, 1, ard_num_dims or 1)
         self.raw_lengthscale = nn.Parameter(torch.zeros(shape, dtype=torch.float64, device="cpu"))
@@ -164,7 +169,7 @@ class IntegrableKernel(Kernel, ABC):
         """
         if not diag:
             return self.axis_factors(x1, x2) if last_dim_is_batch else self.gram(x1, x2)
-        offset = (self._columns(x1) - self._columns(x2)) / self._axis_lengthscales(x1)
+        offset = (self._columns(x1) - self._columns(x2)) / self._axis_lengthscales(x1, x2)
         factors = self.profile(offset.abs()).squeeze(-1)
         return factors if last_dim_is_batch else _product(factors, -2)
 
@@ -179,7 +184,7 @@ class IntegrableKernel(Kernel, ABC):
             ``... x d x n1 x n2`` factors.
         """
         offset = self._columns(x1) - self._columns(x2).mT
-        return self.profile((offset / self._axis_lengthscales(x1)).abs_())
+        return self.profile((offset / self._axis_lengthscales(x1, x2)).abs_())
 
     def gram(self, x1: Tensor, x2: Tensor) -> Tensor:
         """Evaluate the kernel as a dense tensor, one axis at a time.
@@ -194,7 +199,7 @@ class IntegrableKernel(Kernel, ABC):
         axes = zip(
             self._columns(x1).unbind(-3),
             self._columns(x2).mT.unbind(-3),
-            self._axis_lengthscales(x1).unbind(-3),
+            self._axis_lengthscales(x1, x2).unbind(-3),
             strict=True,
         )
         factors = (
@@ -213,7 +218,7 @@ class IntegrableKernel(Kernel, ABC):
         Returns:
             ``... x n`` integrals.
         """
-        lengthscale = self._axis_lengthscales(x)
+        lengthscale = self._axis_lengthscales(x, box.lower)
         offset = (self._faces(box) - self._columns(x)) / lengthscale
         sign = _sign(offset)
         lower, upper = (sign * self.profile_integral(sign * offset)).unbind(-1)
@@ -232,23 +237,26 @@ class IntegrableKernel(Kernel, ABC):
         Returns:
             ``...`` integrals.
         """
-        lengthscale = self._axis_lengthscales(box_a.lower)
+        lengthscale = self._axis_lengthscales(box_a.lower, box_b.lower)
         offset = (self._faces(box_a).mT - self._faces(box_b)) / lengthscale
         corners = self.profile_double_integral(_sign(offset) * offset) * lengthscale.square()
-        return _product(-corners.diff(dim=-1).diff(dim=-2)[..., 0, 0], -1)
+        return _product(-corners.diff(dim=-1).diff(dim=-2).squeeze((-2, -1)), -1)
 
     # The helpers below put the axes in dimension -3, which is where `PerAxis` looks for them.
 
-    def _axis_lengthscales(self, x: Tensor) -> Tensor:
-        """``... x d x 1 x 1`` lengthscales for coordinates ``x`` with ``d`` columns."""
-        lengthscale, dim = self.lengthscale.to(x.device), x.shape[-1]
+    def _axis_lengthscales(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """``... x d x 1 x 1`` lengthscales for two sets of ``... x d`` coordinates."""
+        lengthscale, dim = self.lengthscale.to(x1.device), x1.shape[-1]
+        if x2.shape[-1] != dim:
+            raise ValueError(f"The inputs differ in their numbers of axes: {dim}, {x2.shape[-1]}.")
         if self.ard_num_dims not in (None, dim):
             raise ValueError(f"The kernel has {self.ard_num_dims} axes, but its input has {dim}.")
         return lengthscale.mT.unsqueeze(-1).expand(*lengthscale.shape[:-2], dim, 1, 1)
 
     def _columns(self, x: Tensor) -> Tensor:
         """Rearrange ``... x n x d`` points as ``... x d x n x 1``, in the kernel's precision."""
-        return x.mT.to(self.raw_lengthscale.dtype).contiguous().unsqueeze(-1)
+        columns = x.mT.unsqueeze(-1).to(self.raw_lengthscale.dtype)
+        return columns.clone(memory_format=torch.contiguous_format)
 
     def _faces(self, box: Box) -> Tensor:
         """``... x d x 1 x 2`` lower and upper limits, in the kernel's precision."""

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from fractions import Fraction
 from functools import cache
 from itertools import accumulate, count
-from numbers import Real
 
 import torch
 from torch import Tensor
@@ -46,7 +45,7 @@ class Matern(IntegrableKernel):
         ard_num_dims: int | None = None,
         batch_shape: Sequence[int] | None = None,
     ) -> None:
-        if not (isinstance(nu, Real) and nu > 0 and nu % 1 == 0.5):
+        if not (isinstance(nu, (int, float)) and nu > 0 and nu % 1 == 0.5):
             raise ValueError(f"nu must be a positive half-integer (0.5, 1.5, ...), got {nu!r}.")
         if nu > MAX_NU:
             raise ValueError(f"nu must be at most {MAX_NU}, got {nu}. Use RBF(), its limit.")
