@@ -1,0 +1,49 @@
+"""Hierarchical Bayesian Quadrature: integrals of expensive functions, with error bars."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torch_hbq.api import from_data, integrate
+    from torch_hbq.box import Box
+    from torch_hbq.errors import IntegrandError
+    from torch_hbq.integrator import Integrator
+    from torch_hbq.method import Method
+    from torch_hbq.result import Result
+    from torch_hbq.status import Status
+
+__all__ = [
+    "Box",
+    "IntegrandError",
+    "Integrator",
+    "Method",
+    "Result",
+    "Status",
+    "from_data",
+    "integrate",
+]
+
+# Names are imported on first use, so that the command line's help does not wait for torch.
+_HOMES = {
+    "Box": "box",
+    "IntegrandError": "errors",
+    "Integrator": "integrator",
+    "Method": "method",
+    "Result": "result",
+    "Status": "status",
+    "from_data": "api",
+    "integrate": "api",
+}
+_SUBMODULES = ("kernels", "models", "problems", "recombination", "strategies", "warps")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_SUBMODULES]

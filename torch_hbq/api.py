@@ -1,0 +1,111 @@
+"""The one-call functions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from torch_hbq.domain import Limits, as_real_tensor
+from torch_hbq.errors import IntegrandError
+from torch_hbq.evaluation.integrand import Integrand
+from torch_hbq.integrator import Integrator
+from torch_hbq.ledger import Noise
+from torch_hbq.method import Method, as_method
+from torch_hbq.result import Result
+from torch_hbq.status import Status
+
+__all__ = ["from_data", "integrate"]
+
+
+def integrate(
+    f: Callable[[Any], Any],
+    lower: Limits,
+    upper: Limits,
+    *,
+    budget: int = 256,
+    rtol: float = 0.0,
+    atol: float = 0.0,
+    seed: int = 0,
+    method: str | Method = "default",
+    noise: Noise = None,
+    dtype: torch.dtype | None = None,
+    numpy: bool = False,
+    vectorized: bool = True,
+    progress: bool = False,
+) -> Result:
+    """Integrate ``f`` over a box.
+
+    Args:
+        f: Maps ``n x d`` points to ``n`` or ``n x 1`` values, or ``n x m`` for ``m`` integrands.
+        lower: The lower limits: a number, or one per axis.
+        upper: The upper limits.
+        budget: A hard cap on evaluations. No point is evaluated twice, and none on the boundary.
+        rtol: Stop once the 95% half-width is below ``atol + rtol * abs(mean)``.
+        atol: See ``rtol``. If both are zero, the budget is spent unless round-off is reached.
+        seed: The same seed gives the same result.
+        method: ``"default"``, ``"paper"``, ``"bq"`` or a `Method`.
+        noise: The standard deviation of the values, or ``"fit"``. None takes them as exact.
+        dtype: The dtype of the points. By default that of the limits, or float64.
+        numpy: Hand ``f`` NumPy arrays.
+        vectorized: False calls ``f`` with the ``d`` coordinates of one point at a time.
+        progress: Draw a progress bar on standard error.
+
+    Raises:
+        IntegrandError: If ``f`` raises, or returns NaN or infinity. Its ``result`` holds all that
+            was evaluated.
+    """
+    integrand = Integrand(f, numpy, vectorized)
+    run = Integrator(
+        lower,
+        upper,
+        budget=budget,
+        rtol=rtol,
+        atol=atol,
+        seed=seed,
+        method=method,
+        noise=noise,
+        dtype=dtype,
+    )
+    with tqdm(total=budget, unit="eval", disable=not progress, leave=False) as bar:
+        try:
+            while len(batch := run.ask()):
+                for X, Y in integrand.evaluate(batch):
+                    run.tell(X, Y)
+                    bar.update(len(X))
+        except IntegrandError as error:
+            error.result = replace(run.result(), status=Status.FAILED)
+            raise
+    return run.result()
+
+
+def from_data(
+    X: Any,
+    Y: Any,
+    lower: Limits,
+    upper: Limits,
+    *,
+    method: str | Method = "default",
+    noise: Noise = None,
+) -> Result:
+    """Integrate from evaluations that exist already.
+
+    Args:
+        X: ``n x d`` points within the limits. Repeats must agree, unless there is noise.
+        Y: ``n`` or ``n x 1`` values, or ``n x m`` for ``m`` integrands.
+        lower: The lower limits: a number, or one per axis.
+        upper: The upper limits.
+        method: ``"default"``, ``"paper"``, ``"bq"`` or a `Method`.
+        noise: The standard deviation of the values, one for each, or ``"fit"``.
+    """
+    if not as_real_tensor("X", X).numel():
+        raise ValueError("X holds no points")
+    fitted = isinstance(noise, str)
+    # With nothing left to evaluate no leaf is ever selected, so all are tried for a split.
+    method = replace(as_method(method), eager_splits=True)
+    run = Integrator(lower, upper, budget=1, method=method, noise=noise if fitted else None)
+    run.tell(X, Y, None if isinstance(noise, str) else noise)
+    return run.result()

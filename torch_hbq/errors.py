@@ -1,0 +1,27 @@
+"""The error of a failing integrand."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from torch_hbq.result import Result
+
+__all__ = ["IntegrandError"]
+
+
+class IntegrandError(RuntimeError):
+    """The integrand raised, or returned NaN or infinity.
+
+    Attributes:
+        point: The ``d`` coordinates at which it did, if one point is to blame.
+        result: The estimate from everything evaluated so far, with the points and values.
+    """
+
+    def __init__(
+        self, message: str, point: Tensor | None = None, result: Result | None = None
+    ) -> None:
+        super().__init__(message)
+        self.point, self.result = point, result

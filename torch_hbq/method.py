@@ -1,0 +1,142 @@
+"""A method: the models that a leaf may choose from, and one object per decision."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+from torch_hbq.kernels import IntegrableKernel, Matern
+from torch_hbq.recombination import Recombination, TreeConditioning
+from torch_hbq.strategies import (
+    BIC,
+    AnchoredLogNormal,
+    BestLeaf,
+    CoordinateSearch,
+    InitialDesign,
+    LeafSelection,
+    LengthscalePrior,
+    PenalisedComplexity,
+    Refinement,
+    RoundOff,
+    SobolDesign,
+    SobolRefinement,
+    SplitSearch,
+    SplitTest,
+    StoppingRule,
+    Tolerance,
+)
+from torch_hbq.validation import check_count, check_instance
+from torch_hbq.warps import Identity, Warp
+
+__all__ = ["Method"]
+
+PRESETS = ("default", "paper", "bq")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """Everything that shapes a run. Start from a preset and `dataclasses.replace` its parts.
+
+    The fields' own defaults are those of `paper`.
+
+    Attributes:
+        kernels: The kernels among which each leaf chooses, from rough to smooth.
+        warps: The warps among which each leaf chooses.
+        lengthscale_per_axis: Whether each axis has its own lengthscale.
+        order_per_axis: Whether each axis may choose its own kernel.
+        constant_mean: Whether a leaf's prior mean is an unknown constant, rather than zero.
+        root_prior: The prior on the root's lengthscales.
+        child_prior: The prior on those of all other nodes.
+        recombination: How a branch combines its children's integrals.
+        initial_design: The first points.
+        selection: Which leaves get the next points.
+        refinement: Which points a leaf takes.
+        split_search: Where a leaf might be cut.
+        split_test: Whether it is. None never splits.
+        eager_splits: Try to split every leaf that has new data, not only a selected one.
+        max_leaf_size: A leaf with more points is split whatever the test says.
+        stopping: The rules that end a run before its budget does.
+    """
+
+    kernels: Sequence[IntegrableKernel] = (Matern(0.5), Matern(1.5), Matern(2.5))
+    warps: Sequence[Warp] = (Identity(),)
+    lengthscale_per_axis: bool = True
+    order_per_axis: bool = False
+    constant_mean: bool = False
+    root_prior: LengthscalePrior = field(default_factory=PenalisedComplexity)
+    child_prior: LengthscalePrior = field(default_factory=AnchoredLogNormal)
+    recombination: Recombination = field(default_factory=TreeConditioning)
+    initial_design: InitialDesign = field(default_factory=SobolDesign)
+    selection: LeafSelection = field(default_factory=BestLeaf)
+    refinement: Refinement = field(default_factory=SobolRefinement)
+    split_search: SplitSearch = field(default_factory=CoordinateSearch)
+    split_test: SplitTest | None = field(default_factory=BIC)
+    eager_splits: bool = False
+    max_leaf_size: int | None = None
+    stopping: Sequence[StoppingRule] = (Tolerance(), RoundOff())
+
+    def __post_init__(self) -> None:
+        for name, kind in _SEQUENCES.items():
+            items = getattr(self, name)
+            if isinstance(items, str) or not isinstance(items, Sequence):
+                raise TypeError(f"{name} must be a list of {kind.__name__} objects, got {items!r}")
+            for item in items:
+                check_instance(f"each of {name}", item, kind)
+            object.__setattr__(self, name, tuple(items))
+        if not (self.kernels and self.warps):
+            raise ValueError("a method needs at least one kernel and one warp")
+        for name, kind in _PARTS.items():
+            check_instance(name, getattr(self, name), kind, optional=name in _OPTIONAL)
+        if self.max_leaf_size is not None:
+            check_count("max_leaf_size", self.max_leaf_size, least=8)
+
+    @classmethod
+    def default(cls) -> Method:
+        """The best method that we know."""
+        return cls.paper()
+
+    @classmethod
+    def paper(cls) -> Method:
+        """Algorithm 1 of Weiland, Karvonen and Hennig (2026)."""
+        return cls()
+
+    @classmethod
+    def bq(cls) -> Method:
+        """Plain Bayesian quadrature: one stationary GP on Sobol points."""
+        return replace(cls.paper(), split_test=None, refinement=SobolRefinement(growth=1.0))
+
+    @classmethod
+    def preset(cls, name: str) -> Method:
+        """The preset called ``"default"``, ``"paper"`` or ``"bq"``."""
+        if name not in PRESETS:
+            raise ValueError(
+                f"method must be one of {', '.join(PRESETS)} or a Method, got {name!r}"
+            )
+        method: Method = getattr(cls, name)()
+        return method
+
+
+_SEQUENCES: dict[str, type] = {"kernels": IntegrableKernel, "warps": Warp, "stopping": StoppingRule}
+_PARTS: dict[str, type] = {
+    "lengthscale_per_axis": bool,
+    "order_per_axis": bool,
+    "constant_mean": bool,
+    "root_prior": LengthscalePrior,
+    "child_prior": LengthscalePrior,
+    "recombination": Recombination,
+    "initial_design": InitialDesign,
+    "selection": LeafSelection,
+    "refinement": Refinement,
+    "split_search": SplitSearch,
+    "split_test": SplitTest,
+    "eager_splits": bool,
+}
+_OPTIONAL = {"split_test"}
+
+
+def as_method(method: str | Method) -> Method:
+    """The `Method` that a ``method=`` argument stands for."""
+    if isinstance(method, str):
+        return Method.preset(method)
+    check_instance("method", method, Method)
+    return method

@@ -1,0 +1,276 @@
+"""Choosing kernels, warp and lengthscales, for a list of independent problems at once."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+
+import numpy as np
+from botorch.optim.batched_lbfgs_b import fmin_l_bfgs_b_batched
+
+from torch_hbq.box import Box
+from torch_hbq.kernels import IntegrableKernel
+from torch_hbq.models.likelihood import evaluate
+from torch_hbq.models.priors import Array, LengthscalePrior
+from torch_hbq.models.sample import (
+    LOG_LENGTHSCALE_RANGE,
+    LOG_NOISE_RATIO_RANGE,
+    Hypothesis,
+    Sample,
+)
+
+__all__ = ["Effort", "Fit", "FitProblem", "ModelSpace", "fit"]
+
+# The coarse scan, in box widths. Warm starts alone leave smooth kernels in poor local optima.
+SCAN = np.log([0.03, 0.1, 0.3, 1.0, 4.0, 30.0])
+# The second pass halves the scan's step around each kernel's best lengthscale.
+FINE_STEP = 0.55
+# How many of a problem's best starting points are polished by L-BFGS-B.
+POLISHED = 2
+# A start this far below the best, in log likelihood per point, will not catch up.
+HOPELESS_PER_POINT = 0.75
+# L-BFGS-B stops when a step gains less than about this much log likelihood.
+TOLERANCE = 0.1
+MAX_ITERATIONS = 15
+
+
+@dataclass(frozen=True)
+class ModelSpace:
+    """The kernels among which a leaf chooses. See `torch_hbq.Method` for the fields."""
+
+    kernels: tuple[IntegrableKernel, ...]
+    lengthscale_per_axis: bool
+    order_per_axis: bool
+
+
+class Effort(Enum):
+    """How far a fit may move from its starting points."""
+
+    KEEP = auto()  # take the best start as it is
+    TUNE = auto()  # optimise the lengthscales of the best starts
+    SEARCH = auto()  # try every kernel and warp too
+
+
+@dataclass(frozen=True, eq=False)
+class FitProblem:
+    """One sample to fit.
+
+    Attributes:
+        sample: The data.
+        space: The kernels to choose from.
+        prior: The prior on the lengthscales.
+        anchor: ``d`` log lengthscales on which the prior may centre.
+        starts: Hypotheses that did well before. Without any, the effort is `Effort.SEARCH`.
+        effort: How far to look.
+    """
+
+    sample: Sample
+    space: ModelSpace
+    prior: LengthscalePrior
+    anchor: Array
+    starts: tuple[Hypothesis, ...] = ()
+    effort: Effort = Effort.SEARCH
+
+    def log_prior(self, log_lengthscale: Array) -> tuple[float, Array]:
+        """The log prior and its gradient. A lengthscale that the axes share counts once."""
+        density, gradient = self.prior.log_density(log_lengthscale, self.anchor)
+        share = 1.0 if self.space.lengthscale_per_axis else 1 / len(density)
+        return share * float(density.sum()), share * gradient
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A hypothesis and how well it explains a problem's data.
+
+    Attributes:
+        log_likelihood: The profile log likelihood of the raw values, without the prior.
+        score: That plus the log prior; fits are ranked by it.
+    """
+
+    problem: FitProblem
+    hypothesis: Hypothesis
+    log_likelihood: float
+    score: float
+
+    @property
+    def box(self) -> Box:
+        """The box that was fitted, in the unit cube of the whole domain."""
+        return self.problem.sample.box
+
+    @property
+    def size(self) -> int:
+        """The number of points."""
+        return len(self.problem.sample)
+
+    @property
+    def num_parameters(self) -> int:
+        """The continuous parameters: lengthscales, output scale and any constant mean."""
+        sample, space = self.problem.sample, self.problem.space
+        return (sample.dim if space.lengthscale_per_axis else 1) + 1 + sample.constant_mean
+
+
+class _Ranking:
+    """The best fit so far of each combination of kernels and warp, for one problem."""
+
+    def __init__(self, problem: FitProblem) -> None:
+        self.problem = problem
+        self.searching = problem.effort is Effort.SEARCH or not problem.starts
+        self.polished: set[Fit] = set()
+        self._best: dict[object, Fit] = {}
+
+    def record(self, hypothesis: Hypothesis, log_likelihoods: Array) -> None:
+        log_prior, _ = self.problem.log_prior(hypothesis.log_lengthscale)
+        for warp, value in zip(self.problem.sample.warps, log_likelihoods.tolist(), strict=True):
+            key = (hypothesis.kernels, warp)
+            if key not in self._best or value + log_prior > self._best[key].score:
+                candidate = (
+                    hypothesis if warp == hypothesis.warp else replace(hypothesis, warp=warp)
+                )
+                self._best[key] = Fit(self.problem, candidate, value, value + log_prior)
+
+    def contenders(self) -> list[Fit]:
+        """The fits that might still win, best first."""
+        ranked = sorted(self._best.values(), key=lambda fit: -fit.score)
+        least = ranked[0].score - HOPELESS_PER_POINT * len(self.problem.sample)
+        return [fit for fit in ranked if fit.score >= least]
+
+    def best(self) -> Fit:
+        return max(self._best.values(), key=lambda fit: fit.score)
+
+
+def _admissible(problem: FitProblem, start: Hypothesis) -> Hypothesis:
+    if start.warp not in problem.sample.warps:
+        start = replace(start, warp=problem.sample.warps[0])
+    if problem.space.lengthscale_per_axis:
+        return start
+    return start.with_lengthscale(np.full(problem.sample.dim, start.log_lengthscale.mean()))
+
+
+def _coarse_scan(ranking: _Ranking) -> Iterable[Hypothesis]:
+    problem, sample = ranking.problem, ranking.problem.sample
+    starts = [_admissible(problem, start) for start in problem.starts]
+    yield from starts
+    if not ranking.searching:
+        return
+    blank = Hypothesis(
+        problem.space.kernels[:1] * sample.dim, sample.warps[0], np.zeros(sample.dim)
+    )
+    base = starts[0] if starts else blank
+    # Keep some of the anisotropy found before: kernels differ in how much of it they need.
+    shape = (base.log_lengthscale - base.log_lengthscale.mean()).clip(-1, 1)
+    for kernel in problem.space.kernels:
+        uniform = replace(base, kernels=(kernel,) * sample.dim)
+        yield from (uniform.with_lengthscale(shape + level) for level in SCAN)
+
+
+def _fine_scan(ranking: _Ranking) -> Iterable[Hypothesis]:
+    if ranking.searching:
+        for hypothesis in (fit.hypothesis for fit in ranking.contenders()):
+            for step in (-FINE_STEP, FINE_STEP):
+                yield hypothesis.with_lengthscale(hypothesis.log_lengthscale + step)
+
+
+def _axis_scan(ranking: _Ranking) -> Iterable[Hypothesis]:
+    """The best hypothesis with another kernel on one axis."""
+    space, best = ranking.problem.space, ranking.best().hypothesis
+    if not (ranking.searching and space.order_per_axis and len(best.kernels) > 1):
+        return
+    for axis, current in enumerate(best.kernels):
+        rank = space.kernels.index(current)
+        for other in {
+            max(rank - 1, 0),
+            min(rank + 1, len(space.kernels) - 1),
+            len(space.kernels) - 1,
+        } - {rank}:
+            # A rougher kernel needs a longer lengthscale to explain the same data.
+            steps = (0.5, 1.5) if other < rank else (-0.4, -1.2, -2.5)
+            for step in steps if space.lengthscale_per_axis else (0.0,):
+                yield best.with_axis(axis, space.kernels[other], best.log_lengthscale[axis] + step)
+
+
+def _try(trials: Sequence[tuple[_Ranking, Hypothesis]]) -> None:
+    evidence = evaluate([(ranking.problem.sample, hypothesis) for ranking, hypothesis in trials])
+    for (ranking, hypothesis), found in zip(trials, evidence, strict=True):
+        ranking.record(hypothesis, found.log_likelihoods)
+
+
+def _polish(starts: Sequence[tuple[_Ranking, Fit]]) -> None:
+    """Optimise lengthscales and noise ratios, all in lockstep. Rankings keep the best seen."""
+    if not starts:
+        return
+    dim = max(fit.problem.sample.dim for _, fit in starts)
+    initial = np.zeros((len(starts), dim + 1))
+    for row, (_, fit) in zip(initial, starts, strict=True):
+        row[: fit.problem.sample.dim] = fit.hypothesis.log_lengthscale
+        row[-1] = fit.hypothesis.log_noise_ratio
+
+    def loss(points: Array, batch_indices: list[int]) -> tuple[Array, Array]:
+        active = [starts[index] for index in batch_indices]
+        trials = [
+            (
+                fit.problem.sample,
+                replace(
+                    fit.hypothesis,
+                    log_lengthscale=x[: fit.problem.sample.dim],
+                    log_noise_ratio=x[-1],
+                ),
+            )
+            for (_, fit), x in zip(active, points, strict=True)
+        ]
+        values, gradients = np.zeros(len(points)), np.zeros_like(points)
+        for row, found in enumerate(evaluate(trials, with_gradient=True)):
+            (ranking, fit), (sample, hypothesis) = active[row], trials[row]
+            assert found.gradient is not None
+            ranking.record(hypothesis, found.log_likelihoods)
+            log_prior, slope = fit.problem.log_prior(hypothesis.log_lengthscale)
+            gain = (
+                found.log_likelihoods[sample.warps.index(hypothesis.warp)] + log_prior - fit.score
+            )
+            slope = slope + found.gradient[:-1]
+            # Per point, the curvature is near one, which is what the first step assumes.
+            values[row] = -max(gain / len(sample), -1e3)
+            gradients[row, : sample.dim] = (
+                slope if fit.problem.space.lengthscale_per_axis else slope.mean()
+            )
+            gradients[row, -1] = found.gradient[-1]
+            gradients[row] /= -len(sample)
+        return values, gradients
+
+    tolerance = TOLERANCE / max(fit.size for _, fit in starts)
+    fmin_l_bfgs_b_batched(
+        loss,
+        initial,
+        bounds=[LOG_LENGTHSCALE_RANGE] * dim + [LOG_NOISE_RATIO_RANGE],
+        factr=None,
+        ftol=tolerance,
+        pgtol=tolerance,
+        maxiter=MAX_ITERATIONS,
+        maxls=4,
+        pass_batch_indices=True,
+    )
+
+
+def _polish_leaders(rankings: Sequence[_Ranking], count: int) -> None:
+    active = [ranking for ranking in rankings if ranking.problem.effort is not Effort.KEEP]
+    _polish(
+        [
+            (ranking, fit)
+            for ranking in active
+            for fit in ranking.contenders()[: count if ranking.searching else 1]
+            if fit not in ranking.polished and fit.score > -np.inf
+        ]
+    )
+    for ranking in active:
+        ranking.polished.add(ranking.best())
+
+
+def fit(problems: Sequence[FitProblem]) -> list[Fit]:
+    """The best hypothesis for each problem. All problems advance together, stage by stage."""
+    rankings = [_Ranking(problem) for problem in problems]
+    for scan in (_coarse_scan, _fine_scan):
+        _try([(ranking, hypothesis) for ranking in rankings for hypothesis in scan(ranking)])
+    _polish_leaders(rankings, POLISHED)
+    _try([(ranking, hypothesis) for ranking in rankings for hypothesis in _axis_scan(ranking)])
+    _polish_leaders(rankings, 1)
+    return [ranking.best() for ranking in rankings]

@@ -1,0 +1,148 @@
+"""A fitted GP in its place in the domain."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torch_hbq.box import Box
+from torch_hbq.models.fitting import Fit
+from torch_hbq.models.gp import LeafGP
+from torch_hbq.models.sample import Sample
+from torch_hbq.models.warped import Integral, integrate_gp
+from torch_hbq.observations import Observations
+
+__all__ = ["Leaf"]
+
+
+class Leaf:
+    """The model of the integrand in one box. It never changes; new data make a new leaf.
+
+    The GP lives in the box's own unit cube, on warped values of order one. This class speaks the
+    tree's coordinates instead: points lie in the unit cube of the whole domain, and integrals are
+    over `box` there, in units of ``exp(log_scale)``.
+
+    Attributes:
+        fit: The chosen hypothesis and its likelihood.
+        box: The box.
+        data: The observations in it.
+        warp: The warp of the values.
+        sign: With ``log_scale``, what the values were divided by before the warp.
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit = fit
+        self.box, self.data = fit.box, fit.problem.sample.data
+        self.warp = fit.hypothesis.warp
+        self.sign, self.log_scale = self.data.values.sign, self.data.values.log_scale
+
+    def __len__(self) -> int:
+        return len(self.data)
+
+    @cached_property
+    def gp(self) -> LeafGP:
+        """The GP on the warped values."""
+        return self._condition(self.fit.problem.sample)
+
+    def _condition(self, sample: Sample) -> LeafGP:
+        hypothesis, column = self.fit.hypothesis, sample.warps.index(self.warp)
+        unit, ratio = sample.spreads[column] ** 2, math.exp(hypothesis.log_noise_ratio)
+        known_noise = sample.noise is not None and not sample.data.fit_noise
+        return LeafGP(
+            sample.X,
+            self.warp.forward(sample.data.values),
+            hypothesis.kernel(sample.X.device),
+            outputscale=sample.noise_level * unit / ratio if known_noise else None,
+            mean=sample.centres[column],
+            uncertain_mean=sample.constant_mean,
+            noise_ratio=None if sample.noise is None else ratio * sample.noise,
+            nugget=sample.nugget,
+            least_outputscale=sample.least_outputscales[column] * unit,
+        )
+
+    @cached_property
+    def integral(self) -> Integral:
+        """The posterior of the integral over the GP's unit cube."""
+        return integrate_gp(self.gp, self.warp, Box.unit(self.box.dim, self.box.lower.device))
+
+    @cached_property
+    def volume(self) -> float:
+        """The box's share of the domain."""
+        return float(self.box.volume)
+
+    @cached_property
+    def mean(self) -> Tensor:
+        """The estimate of the integral."""
+        return self.sign * self.volume * self.integral.mean
+
+    @cached_property
+    def _round_off(self) -> Tensor:
+        """What the precision of the values leaves uncertain, however many there are."""
+        return (self.data.relative_round_off * self.mean).square()
+
+    @cached_property
+    def variance(self) -> Tensor:
+        """The variance of the integral, as the GP has it."""
+        own = self.integral.projection.variance + self.integral.rule_variance
+        return self.volume**2 * own + self._round_off
+
+    @cached_property
+    def floor(self) -> Tensor:
+        """The part of `variance` that is round-off."""
+        return self.volume**2 * self.integral.projection.floor + self._round_off
+
+    def variance_reductions(self, X: Tensor) -> Tensor:
+        """How much each of ``q x d`` points, taken in order, would lower `variance`.
+
+        This needs no refit and no evaluation.
+        """
+        gp, local = self.gp, self.box.to_unit(X)
+        whitened = gp.whiten(local)
+        factor, failed = torch.linalg.cholesky_ex(gp.joint(local, whitened, noisy=True))
+        covariance = gp.covariance_with(self.integral.projection, local, whitened)
+        steps = torch.linalg.solve_triangular(factor, covariance.unsqueeze(-1), upper=False)
+        # Points from the first failed pivot on are known to round-off already.
+        valid = (failed == 0) | (torch.arange(1, len(X) + 1, device=X.device) < failed)
+        return self.volume**2 * gp.outputscale * steps.squeeze(-1).square().where(valid, 0.0)
+
+    def expecting(self, X: Tensor) -> Leaf:
+        """This leaf as if ``q x d`` pending points had returned what it predicts."""
+        gp, local = self.gp, self.box.to_unit(X)
+        leaf = Leaf(self.fit)
+        leaf.gp = gp.extended(local, gp.predict(local)[0])
+        projection = leaf.gp.project(self.integral.projection.functional)
+        leaf.integral = replace(self.integral, projection=projection)
+        return leaf
+
+    def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """``q`` linearised means and standard deviations of the integrand at ``q x d`` points."""
+        mean, variance = self.gp.predict(self.box.to_unit(X))
+        return self.sign * self.warp.inverse(mean), self.warp.slope(mean).abs() * variance.sqrt()
+
+    def log_predictive(self, data: Observations) -> Tensor:
+        """The log density of each raw value of ``data``, as this leaf predicts it."""
+        warped = self.warp.forward(data.scaled(self.sign, self.log_scale))
+        mean, variance = self.gp.predict(self.box.to_unit(data.X))
+        return self._log_density(warped, warped - mean, variance + self.gp.noise)
+
+    def _log_density(self, warped: Tensor, error: Tensor, variance: Tensor) -> Tensor:
+        gaussian = -(error.square() / variance + (2 * math.pi * variance).log()) / 2
+        density = gaussian - self.warp.log_slope(warped) - self.log_scale
+        return density.where(density.isfinite(), -math.inf)
+
+    def prior_of_parts(self, parts: Box) -> tuple[Tensor, Tensor]:
+        """The prior mean (``m``) and covariance (``m x m``) of the integrals over ``m`` boxes.
+
+        It holds only for a leaf without a warp.
+        """
+        gp = self.gp
+        lower, upper = self.box.to_unit(parts.lower), self.box.to_unit(parts.upper)
+        local, across = Box(lower, upper), Box(lower.unsqueeze(1), upper.unsqueeze(1))
+        correlation = gp.covar_module.box_covariance(across, local)
+        correlation = correlation + gp.offset * across.volume * local.volume
+        mean = self.sign * gp.constant * parts.volume
+        return mean, self.volume**2 * gp.outputscale * correlation

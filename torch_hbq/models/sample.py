@@ -1,0 +1,158 @@
+"""A leaf's data as the likelihood needs it, and the models that it is tried against."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_hbq.box import Box
+from torch_hbq.kernels import IntegrableKernel, PerAxis
+from torch_hbq.models.priors import Array
+from torch_hbq.observations import Observations
+from torch_hbq.warps import Identity, Warp
+
+__all__ = ["Hypothesis", "Sample"]
+
+# Added to the diagonal of a correlation matrix: some tens of times the round-off in its
+# eigenvalues. Anything larger smooths exact data and caps the accuracy.
+NUGGET = 1e-13
+# Lengthscales in box widths: from white noise to a function that is constant along the axis.
+LOG_LENGTHSCALE_RANGE = (math.log(1e-3), math.log(1e4))
+LOG_NOISE_RATIO_RANGE = (math.log(1e-16), math.log(1e4))
+
+
+@dataclass(frozen=True, eq=False)
+class Hypothesis:
+    """One candidate model for a leaf. Output scale and mean follow from the data.
+
+    Attributes:
+        kernels: The kernel whose profile each axis uses.
+        warp: The warp of the values.
+        log_lengthscale: ``d`` log lengthscales, in widths of the leaf's box.
+        log_noise_ratio: The log of noise variance over output scale; unused for exact values.
+    """
+
+    kernels: tuple[IntegrableKernel, ...]
+    warp: Warp
+    log_lengthscale: Array
+    log_noise_ratio: float = math.log(1e-3)
+
+    def with_lengthscale(self, log_lengthscale: Array) -> Hypothesis:
+        """The same model with other lengthscales, brought into the allowed range."""
+        return replace(self, log_lengthscale=log_lengthscale.clip(*LOG_LENGTHSCALE_RANGE))
+
+    def with_axis(self, axis: int, kernel: IntegrableKernel, log_lengthscale: float) -> Hypothesis:
+        """The same model with another kernel and lengthscale on one axis."""
+        lengthscales = self.log_lengthscale.copy()
+        lengthscales[axis] = log_lengthscale
+        kernels = (*self.kernels[:axis], kernel, *self.kernels[axis + 1 :])
+        return replace(self, kernels=kernels).with_lengthscale(lengthscales)
+
+    def moved(self, source: Box, target: Box) -> Hypothesis:
+        """The same model, fitted in the box ``source``, in the units of the box ``target``."""
+        if source is target:
+            return self
+        stretch = np.log((source.width / target.width).tolist())
+        return self.with_lengthscale(self.log_lengthscale + stretch)
+
+    def kernel(self, device: torch.device) -> IntegrableKernel:
+        """A new GPyTorch kernel with these profiles and lengthscales."""
+        first = self.kernels[0]
+        uniform = all(kernel is first for kernel in self.kernels)
+        lengthscale = torch.as_tensor(np.exp(self.log_lengthscale), device=device)
+        return (first if uniform else PerAxis(self.kernels)).with_lengthscale(lengthscale)
+
+
+@lru_cache(maxsize=8)
+def _pairs(capacity: int, device: torch.device) -> Tensor:
+    return torch.tril_indices(capacity, capacity, -1, device=device)
+
+
+def pair_indices(size: int, device: torch.device) -> Tensor:
+    """``2 x p`` rows and columns of a strict lower triangle, row by row.
+
+    In this order the pairs of a shorter list of points are a prefix of a longer one's.
+    """
+    return _pairs(max(256, 1 << (size - 1).bit_length()), device)[:, : size * (size - 1) // 2]
+
+
+class Sample:
+    """Observations in a box's own unit cube, standardised under each warp that applies.
+
+    Attributes:
+        X: ``n x d`` points in the unit cube.
+        warps: The warps under which all values are finite.
+        targets: ``n x w`` warped values, centred and of order one.
+        centres: The ``w`` means that were subtracted (zero without a constant mean).
+        spreads: The ``w`` divisors.
+        log_jacobians: ``w`` terms that turn a log density of targets into one of the raw values,
+            so that likelihoods compare across warps and boxes.
+        least_outputscales: ``w`` variances of the targets' round-off.
+        nugget: What is added to the diagonal of the correlation matrix.
+        noise: ``n`` noise variances over their mean, or None.
+        noise_level: That mean, in squared targets.
+    """
+
+    def __init__(
+        self, box: Box, data: Observations, warps: Sequence[Warp], constant_mean: bool
+    ) -> None:
+        self.box, self.data, self.constant_mean = box, data, constant_mean
+        self.X = box.to_unit(data.X)
+        values = data.values
+        columns = {warp: warp.forward(values) for warp in warps}
+        slopes = torch.stack([warp.log_slope(g).sum() + 0 * g.sum() for warp, g in columns.items()])
+        usable = {w: s for w, s in zip(columns, slopes.tolist(), strict=True) if math.isfinite(s)}
+        if data.noise is not None:
+            # Gaussian noise stays Gaussian only on the scale on which it was stated.
+            natural = [w for w in usable if w.linear != data.logarithmic][:1]
+            usable = {warp: usable[warp] for warp in natural}
+        if not usable:
+            columns, usable = {Identity(): values.linear}, {Identity(): 0.0}
+        self.warps = tuple(usable)
+
+        warped = torch.stack([columns[warp] for warp in self.warps], -1)
+        centre = warped.detach().mean(0) * constant_mean
+        round_off = data.relative_round_off * warped.detach().abs().amax(0).clamp_min(1)
+        spread = (warped.detach() - centre).abs().amax(0).maximum(round_off)
+        self.targets = (warped - centre) / spread
+        self.centres, self.spreads, errors = np.array(
+            torch.stack([centre, spread, round_off]).tolist()
+        )
+        self.log_jacobians = -np.array(list(usable.values())) - len(data) * (
+            np.log(self.spreads) + values.log_scale
+        )
+        self.least_outputscales = (errors / self.spreads) ** 2
+        self.nugget = max(NUGGET, float(self.least_outputscales.max()))
+        self.noise, self.noise_level = self._noise()
+
+    def _noise(self) -> tuple[Tensor | None, float]:
+        std, values = self.data.noise, self.data.values
+        if std is None:
+            return None, 0.0
+        if not self.data.logarithmic:
+            std = std if self.data.fit_noise else std / math.exp(values.log_scale)
+        elif self.warps[0].linear:
+            std = std * values.linear.detach()
+        level = float(std.square().mean())
+        return (std.square() / level, level / self.spreads[0] ** 2) if level > 0 else (None, 0.0)
+
+    def __len__(self) -> int:
+        return self.X.shape[0]
+
+    @property
+    def dim(self) -> int:
+        """The number of axes."""
+        return self.X.shape[1]
+
+    @cached_property
+    def distances(self) -> Tensor:
+        """``d x p`` distances along each axis, for the pairs of `pair_indices`."""
+        rows, columns = pair_indices(len(self), self.X.device)
+        coordinates = self.X.T.contiguous()
+        return (coordinates.index_select(1, rows) - coordinates.index_select(1, columns)).abs_()

@@ -1,0 +1,36 @@
+"""Quasi-random points that leave the global random state alone."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from scipy.stats import qmc
+from torch import Tensor
+
+__all__ = ["Sampler"]
+
+SOBOL_BITS = 30
+
+
+class Sampler:
+    """The source of all randomness in one run."""
+
+    def __init__(self, dim: int, seed: int, device: torch.device) -> None:
+        self.dim = dim
+        self.device = device
+        self._generator = np.random.default_rng(seed)
+        self._engine = qmc.Sobol(dim, bits=SOBOL_BITS, seed=self._generator.integers(2**63))
+        self._points = torch.empty(0, dim, dtype=torch.float64, device=device)
+
+    def sobol(self, count: int) -> Tensor:
+        """The first ``count x d`` points of this run's scrambled Sobol sequence, in ``(0, 1)``."""
+        while len(self._points) < count:
+            # Half a step of the generator's lattice keeps every point off the boundary.
+            more = self._engine.random(max(len(self._points), 256)) + 2.0 ** -(SOBOL_BITS + 1)
+            self._points = torch.cat([self._points, torch.as_tensor(more, device=self.device)])
+        return self._points[:count]
+
+    def shifted(self, count: int) -> Tensor:
+        """``count x d`` Sobol points under a new random shift, modulo 1."""
+        shift = torch.as_tensor(self._generator.random(self.dim), device=self.device)
+        return (self.sobol(count) + shift).frac()

@@ -1,0 +1,29 @@
+"""What a strategy may know about the run that it serves."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torch_hbq.sampling import Sampler
+
+__all__ = ["Context"]
+
+
+@dataclass(frozen=True)
+class Context:
+    """The run, as strategies see it. Points lie in the unit cube of the whole domain.
+
+    Attributes:
+        sampler: The only source of randomness.
+        remaining: How many more points the budget allows.
+        wanted: The batch size that the caller asked for, or None to leave it to the strategy.
+        fresh: Keeps those of ``n x d`` points that are neither evaluated, pending nor repeated.
+    """
+
+    sampler: Sampler
+    remaining: int
+    wanted: int | None
+    fresh: Callable[[Tensor], Tensor]

@@ -1,0 +1,124 @@
+"""Where to split."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torch_hbq.models.cut_scan import scan_cuts
+from torch_hbq.models.leaf import Leaf
+from torch_hbq.models.sample import Hypothesis
+from torch_hbq.tree import Cut
+from torch_hbq.warps import Warp
+
+__all__ = ["Candidate", "CoordinateSearch", "MidpointSplit", "SplitSearch"]
+
+# The children's trial lengthscales, as logarithms of their ratio to the parent's.
+TRIAL_STEPS = (-1.5, -0.7, 0.0, 0.7, 1.5)
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A cut worth fitting children for.
+
+    Attributes:
+        cut: The cut.
+        starts: For the lower and the upper child, hypotheses to start from, in the parent's units.
+        inherit_kernel: Whether to compare this cut with others by tuning only the starts'
+            lengthscales. The best cut's children choose among all kernels in any case.
+    """
+
+    cut: Cut
+    starts: tuple[tuple[Hypothesis, ...], tuple[Hypothesis, ...]] = ((), ())
+    inherit_kernel: bool = True
+
+
+class SplitSearch(ABC):
+    """Proposes cuts. Their children are fitted, and the best pair goes to the split test."""
+
+    @abstractmethod
+    def candidates(self, leaf: Leaf, least_size: int, warps: Sequence[Warp]) -> list[Candidate]:
+        """Cuts through ``leaf.box``. Those that leave a child under ``least_size`` are dropped."""
+
+
+@dataclass(frozen=True)
+class MidpointSplit(SplitSearch):
+    """Halves the box, along whichever axis is best.
+
+    Attributes:
+        inherit_kernel: Compare the axes under the parent's kernel alone.
+    """
+
+    inherit_kernel: bool = True
+
+    def candidates(self, leaf: Leaf, least_size: int, warps: Sequence[Warp]) -> list[Candidate]:
+        middles = ((leaf.box.lower + leaf.box.upper) / 2).tolist()
+        return [
+            Candidate(Cut(*cut), inherit_kernel=self.inherit_kernel) for cut in enumerate(middles)
+        ]
+
+
+@dataclass(frozen=True)
+class CoordinateSearch(SplitSearch):
+    """Tries every evaluated coordinate on every axis. A point on the cut serves both children.
+
+    Attributes:
+        inherit_kernel: Compare the cuts under the parent's kernel alone.
+        prescreen: Rank all cuts on a grid of lengthscales and fit only the winner. Without it,
+            the children of every cut are fitted, which is far slower.
+    """
+
+    inherit_kernel: bool = True
+    prescreen: bool = True
+
+    def candidates(self, leaf: Leaf, least_size: int, warps: Sequence[Warp]) -> list[Candidate]:
+        if not self.prescreen:
+            return [
+                Candidate(Cut(axis, position), inherit_kernel=self.inherit_kernel)
+                for axis, column in enumerate(leaf.data.X.T)
+                for position in column.unique().tolist()
+            ]
+        ranked = [self._best_on(leaf, axis, least_size, warps) for axis in range(leaf.box.dim)]
+        score, best = max(ranked, key=lambda entry: entry[0])
+        return [best] if score > -math.inf else []
+
+    def trials(self, leaf: Leaf, axis: int) -> list[Hypothesis]:
+        """The models under which the children of cuts along ``axis`` are scored."""
+        parent = leaf.fit.hypothesis
+        shapes = [parent]
+        if not self.inherit_kernel:
+            kernels = leaf.fit.problem.space.kernels
+            shapes = [replace(parent, kernels=(kernel,) * leaf.box.dim) for kernel in kernels]
+        return [
+            h.with_lengthscale(h.log_lengthscale + step) for h in shapes for step in TRIAL_STEPS
+        ]
+
+    def cuts(self, coordinates: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For ``n`` sorted coordinates: the cuts, and the numbers of points below and above."""
+        below = torch.searchsorted(coordinates, coordinates, right=True)
+        return coordinates, below, len(coordinates) - torch.searchsorted(coordinates, coordinates)
+
+    def _best_on(
+        self, leaf: Leaf, axis: int, least_size: int, warps: Sequence[Warp]
+    ) -> tuple[float, Candidate]:
+        coordinates, order = leaf.data.X[:, axis].sort(stable=True)
+        trials = self.trials(leaf, axis)
+        scan = scan_cuts(leaf.fit.problem.sample, trials, warps, order)
+        scores, choices = scan.transpose(1, 2).flatten(2).max(-1)
+        positions, below, above = self.cuts(coordinates)
+        inside = (positions > leaf.box.lower[axis]) & (positions < leaf.box.upper[axis])
+        allowed = inside & (below >= least_size) & (above >= least_size)
+        parent = (
+            leaf.fit.log_likelihood / len(leaf) * (below + above).double()
+        )  # as in `Split.gain`
+        totals = (scores[0, below - 1] + scores[1, above - 1] - parent).where(allowed, -math.inf)
+        best = totals.argmax()
+        picks = [int(choices[0, below[best] - 1]), int(choices[1, above[best] - 1])]
+        low, high = (replace(trials[k // len(warps)], warp=warps[k % len(warps)]) for k in picks)
+        cut = Cut(axis, float(positions[best]))
+        return float(totals[best]), Candidate(cut, ((low,), (high,)), self.inherit_kernel)

@@ -1,0 +1,173 @@
+"""The partition of the domain, and the recombination of its leaves' integrals."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from torch_hbq.box import Box
+from torch_hbq.models.leaf import Leaf
+from torch_hbq.observations import Observations
+from torch_hbq.recombination import IndependentSum, Recombination
+
+__all__ = ["Cut", "Node", "Tree"]
+
+
+@dataclass(frozen=True)
+class Cut:
+    """The plane ``x[axis] == position``, in the unit cube of the whole domain."""
+
+    axis: int
+    position: float
+
+
+@dataclass(eq=False)
+class Node:
+    """A box of the partition: a leaf, or a branch with a cut and two children.
+
+    Attributes:
+        box: The box, in the unit cube of the whole domain.
+        data: The observations in it.
+        model: A leaf's model. A branch keeps the one that it had, as its prior; one that was
+            too large to fit has none.
+        cut: A branch's cut.
+        children: A branch's parts below and above the cut.
+        searched_at: The number of points when kernels and warps were last compared.
+        tested_at: The number of points when a split was last tried.
+    """
+
+    box: Box
+    data: Observations
+    model: Leaf | None = None
+    cut: Cut | None = None
+    children: tuple[Node, ...] = ()
+    searched_at: int = 0
+    tested_at: int = 0
+    _prior: tuple[Tensor, Tensor] | None = field(default=None, repr=False)
+
+    @property
+    def leaf(self) -> Leaf:
+        """The model, of a node that must have one."""
+        if self.model is None:
+            raise RuntimeError("this node has not been fitted")
+        return self.model
+
+    def walk(self) -> Iterator[Node]:
+        """This node and all below it, parents first."""
+        yield self
+        for child in self.children:
+            yield from child.walk()
+
+    def leaves(self) -> list[Node]:
+        """The leaves below this node, from low to high."""
+        return [node for node in self.walk() if not node.children]
+
+    def branch(self, cut: Cut | None, children: tuple[Node, ...]) -> None:
+        """Give the node another cut and other children, or none."""
+        self.cut, self.children, self._prior = cut, children, None
+
+    def copy(self) -> Node:
+        """A subtree of its own that shares the models, which never change."""
+        return replace(self, children=tuple(child.copy() for child in self.children))
+
+    def prior(self) -> tuple[Tensor, Tensor] | None:
+        """The mean and covariance of the children's integrals under a branch's own model."""
+        if self._prior is None and self.model is not None and self.model.warp.linear:
+            lower = torch.stack([child.box.lower for child in self.children])
+            upper = torch.stack([child.box.upper for child in self.children])
+            self._prior = self.model.prior_of_parts(Box(lower, upper))
+        return self._prior
+
+    def route(self, X: Tensor, index: Tensor | None = None) -> Iterator[tuple[Node, Tensor]]:
+        """Each leaf that holds any of ``n x d`` points, with their indices.
+
+        A point on a cut goes to the lower side, and one outside the box to the nearest leaf.
+        """
+        index = torch.arange(len(X), device=X.device) if index is None else index
+        if not len(index):
+            return
+        if self.cut is None:
+            yield self, index
+            return
+        below = X[index, self.cut.axis] <= self.cut.position
+        for child, part in zip(self.children, (below, ~below), strict=True):
+            yield from child.route(X, index[part])
+
+
+@dataclass(eq=False)
+class Tree:
+    """The partition of the unit cube. Its integrals are in units of ``exp(log_scale)``.
+
+    Attributes:
+        root: The node of the whole cube.
+        recombination: How a branch combines its children.
+    """
+
+    root: Node
+    recombination: Recombination
+
+    @property
+    def data(self) -> Observations:
+        """All observations."""
+        return self.root.data
+
+    @property
+    def log_scale(self) -> float:
+        """The logarithm of the largest magnitude seen."""
+        return self.data.values.log_scale
+
+    def leaves(self) -> list[Node]:
+        """The leaves, in the order that `leaf_estimates` and `recombine` use."""
+        return self.root.leaves()
+
+    def copy(self) -> Tree:
+        """A snapshot that later growth leaves alone."""
+        return replace(self, root=self.root.copy())
+
+    def factor(self, leaf: Leaf) -> float:
+        """What turns a leaf's units into the tree's."""
+        return math.exp(min(leaf.log_scale - self.log_scale, 0.0))
+
+    def variance(self, node: Node) -> Tensor:
+        """The variance of a leaf's integral."""
+        return self.factor(node.leaf) ** 2 * node.leaf.variance
+
+    def leaf_estimates(self) -> tuple[Tensor, Tensor]:
+        """The means and the variances of the ``k`` leaves' integrals."""
+        nodes = self.leaves()
+        means = [self.factor(node.leaf) * node.leaf.mean for node in nodes]
+        return torch.stack(means), torch.stack([self.variance(node) for node in nodes])
+
+    def floor(self) -> float:
+        """The part of the integral's variance that is round-off."""
+        return sum(self.factor(n.leaf) ** 2 * float(n.leaf.floor) for n in self.leaves())
+
+    def recombine(self, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+        """The integral's mean and variance (``...``), from the leaves' (``... x k``)."""
+        means, variances = torch.broadcast_tensors(means, variances)
+        estimates = zip(means.unbind(-1), variances.unbind(-1), strict=True)
+
+        def combine(node: Node) -> tuple[Tensor, Tensor]:
+            if not node.children:
+                return next(estimates)
+            parts = [combine(child) for child in node.children]
+            mean, variance = (torch.stack(column, -1) for column in zip(*parts, strict=True))
+            if not self.recombination.uses_prior:
+                return self.recombination.forward(mean, variance, None)
+            prior = node.prior()
+            if prior is None:  # a warped parent has no Gaussian prior for its children
+                return IndependentSum().forward(mean, variance)
+            factor = self.factor(node.leaf)
+            return self.recombination.forward(
+                mean, variance, factor**2 * prior[1], factor * prior[0]
+            )
+
+        return combine(self.root)
+
+    def estimate(self) -> tuple[Tensor, Tensor]:
+        """The mean and variance of the integral over the unit cube."""
+        return self.recombine(*self.leaf_estimates())
