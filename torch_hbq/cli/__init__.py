@@ -1,0 +1,24 @@
+"""The ``torch-hbq`` command, with one module for each subcommand.
+
+Subcommands import torch inside their bodies, so that ``--help`` and a mistyped key answer at once.
+"""
+
+import typer
+
+from torch_hbq.cli import run
+
+__all__ = ["app"]
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command()(run.run)
+
+
+@app.callback()
+def _describe() -> None:
+    """Integrate expensive functions, with error bars, by Hierarchical Bayesian Quadrature."""

@@ -1,0 +1,47 @@
+"""How the command line words a mistake, and how it exits on one."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+from enum import IntEnum
+from typing import NoReturn
+
+import typer
+
+
+class ExitCode(IntEnum):
+    """Why a command failed."""
+
+    INTEGRAND_FAILED = 1
+    BAD_INPUT = 2  # As for a bad command-line option.
+
+
+class ConfigError(ValueError):
+    """A config cannot be used. The message says which key is at fault, and why."""
+
+
+def unknown(kind: str, name: str, choices: Iterable[str], where: str = "") -> ConfigError:
+    """The error for a ``name`` that is not among ``choices``, which suggests the nearest.
+
+    Args:
+        kind: What the name stands for, such as ``"key"``.
+        name: What the user wrote.
+        choices: The names that are valid there.
+        where: The dotted key that holds the name; empty at the top level.
+    """
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    nearest = difflib.get_close_matches(name.lower(), by_lower_case, n=1)
+    if nearest:
+        hint = f"did you mean {by_lower_case[nearest[0]]!r}?"
+    elif by_lower_case:
+        hint = f"choose from {', '.join(by_lower_case.values())}"
+    else:
+        hint = "there are none here"
+    return ConfigError(f"{where + ': ' if where else ''}unknown {kind} {name!r}; {hint}")
+
+
+def fail(message: str, code: ExitCode) -> NoReturn:
+    """Print ``message`` on standard error, and end the command."""
+    typer.echo(f"error: {message}", err=True)
+    raise typer.Exit(int(code))
