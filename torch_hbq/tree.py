@@ -38,6 +38,8 @@ class Node:
         children: A branch's parts below and above the cut.
         searched_at: The number of points when kernels and warps were last compared.
         tested_at: The number of points when a split was last tried.
+        inflation: By what factor calibration widens the variances of a leaf's GP.
+        doubt: The variance of what that GP cannot see, in the tree's units.
     """
 
     box: Box
@@ -47,6 +49,8 @@ class Node:
     children: tuple[Node, ...] = ()
     searched_at: int = 0
     tested_at: int = 0
+    inflation: float = 1.0
+    doubt: float = 0.0
     _prior: tuple[Tensor, Tensor] | None = field(default=None, repr=False)
 
     @property
@@ -133,8 +137,10 @@ class Tree:
         return math.exp(min(leaf.log_scale - self.log_scale, 0.0))
 
     def variance(self, node: Node) -> Tensor:
-        """The variance of a leaf's integral."""
-        return self.factor(node.leaf) ** 2 * node.leaf.variance
+        """The calibrated variance of a leaf's integral."""
+        leaf = node.leaf
+        own = leaf.floor + node.inflation * (leaf.variance - leaf.floor)
+        return self.factor(leaf) ** 2 * own + node.doubt
 
     def leaf_estimates(self) -> tuple[Tensor, Tensor]:
         """The means and the variances of the ``k`` leaves' integrals."""

@@ -77,6 +77,8 @@ class LeafGP(ExactGP, GPyTorchModel):
     """
 
     _num_outputs = 1
+    train_inputs: tuple[Tensor]
+    train_targets: Tensor
 
     def __init__(
         self,
@@ -184,7 +186,7 @@ class LeafGP(ExactGP, GPyTorchModel):
         return self.correlation(X, X) - whitened @ whitened.mT + diagonal * eye
 
     def extended(self, X: Tensor, Y: Tensor) -> LeafGP:
-        """A GP with the same hyperparameters that has also seen ``q`` values at ``q x d`` points."""
+        """A GP with these hyperparameters that has also seen ``q`` values at ``q x d`` points."""
         noise = torch.cat([self.likelihood.noise, self.noise.expand(len(X))])
         return LeafGP(
             torch.cat([self.train_inputs[0], X]),
@@ -209,7 +211,7 @@ class LeafGP(ExactGP, GPyTorchModel):
         covariance = self.outputscale * (self.correlation(x, x) + self.nugget * eye)
         return ExactNormal(self.constant.expand(x.shape[:-1]), to_linear_operator(covariance))
 
-    def posterior(
+    def posterior(  # type: ignore[override]
         self,
         X: Tensor,
         output_indices: list[int] | None = None,
