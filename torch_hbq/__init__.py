@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from torch_hbq.api import from_data, integrate
     from torch_hbq.box import Box
     from torch_hbq.errors import IntegrandError
+    from torch_hbq.evaluation.journal import JournalError, JournalWriteError
     from torch_hbq.integrator import Integrator
     from torch_hbq.method import Method
     from torch_hbq.result import Result
@@ -16,6 +17,8 @@ __all__ = [
     "Box",
     "IntegrandError",
     "Integrator",
+    "JournalError",
+    "JournalWriteError",
     "Method",
     "Result",
     "Status",
@@ -28,6 +31,8 @@ _HOMES = {
     "Box": "box",
     "IntegrandError": "errors",
     "Integrator": "integrator",
+    "JournalError": "evaluation.journal",
+    "JournalWriteError": "evaluation.journal",
     "Method": "method",
     "Result": "result",
     "Status": "status",

@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
 import torch
-from tqdm import tqdm
 
 from torch_hbq.domain import Limits, as_real_tensor
-from torch_hbq.errors import IntegrandError
-from torch_hbq.evaluation.integrand import Integrand
+from torch_hbq.evaluation.driver import drive
 from torch_hbq.integrator import Integrator
 from torch_hbq.ledger import Noise
 from torch_hbq.method import Method, as_method
 from torch_hbq.result import Result
-from torch_hbq.status import Status
 
 __all__ = ["from_data", "integrate"]
 
@@ -35,6 +34,9 @@ def integrate(
     dtype: torch.dtype | None = None,
     numpy: bool = False,
     vectorized: bool = True,
+    executor: Executor | None = None,
+    batch_size: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = False,
 ) -> Result:
     """Integrate ``f`` over a box.
@@ -52,13 +54,19 @@ def integrate(
         dtype: The dtype of the points. By default that of the limits, or float64.
         numpy: Hand ``f`` NumPy arrays.
         vectorized: False calls ``f`` with the ``d`` coordinates of one point at a time.
+        executor: Evaluates the points of a batch side by side, one per call. A Dask client will do.
+        batch_size: The points per batch. By default the method chooses, and with an executor its
+            choice is rounded up to a multiple of the workers.
+        checkpoint: A file to which each evaluation is appended as it completes. The same call
+            again resumes from it, and a larger budget extends the run.
         progress: Draw a progress bar on standard error.
 
     Raises:
         IntegrandError: If ``f`` raises, or returns NaN or infinity. Its ``result`` holds all that
-            was evaluated.
+            was evaluated. After a result of the wrong shape it is also a `ValueError`.
+        JournalError: If the checkpoint is for other limits, newer, damaged or in use.
+        JournalWriteError: If the checkpoint cannot be written. It has a ``result`` too.
     """
-    integrand = Integrand(f, numpy, vectorized)
     run = Integrator(
         lower,
         upper,
@@ -70,16 +78,16 @@ def integrate(
         noise=noise,
         dtype=dtype,
     )
-    with tqdm(total=budget, unit="eval", disable=not progress, leave=False) as bar:
-        try:
-            while len(batch := run.ask()):
-                for X, Y in integrand.evaluate(batch):
-                    run.tell(X, Y)
-                    bar.update(len(X))
-        except IntegrandError as error:
-            error.result = replace(run.result(), status=Status.FAILED)
-            raise
-    return run.result()
+    return drive(
+        run,
+        f,
+        numpy=numpy,
+        vectorized=vectorized,
+        executor=executor,
+        batch_size=batch_size,
+        checkpoint=checkpoint,
+        progress=progress,
+    )
 
 
 def from_data(

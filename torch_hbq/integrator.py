@@ -81,6 +81,16 @@ class Integrator:
         self._exhausted = False
 
     @property
+    def budget(self) -> int:
+        """The most points that `ask` will hand out, counting all that were told."""
+        return self._goal.budget
+
+    @property
+    def ledger(self) -> Ledger:
+        """The run's domain, points and values. Read it; change it only through the run."""
+        return self._ledger
+
+    @property
     def num_evaluations(self) -> int:
         """How many evaluations have been told."""
         return len(self._ledger)
@@ -147,6 +157,10 @@ class Integrator:
         except IntegrandError as error:
             error.result = replace(self.result(), status=Status.FAILED)
             raise
+
+    def reserve(self, X: Any) -> None:
+        """Count ``n x d`` points as pending, as if `ask` had handed them out."""
+        self._ledger.reserve(self._ledger.points(X))
 
     def abandon(self, X: Any) -> None:
         """Give up on ``n x d`` pending points, which returns their share of the budget."""

@@ -88,6 +88,10 @@ class Ledger:
             raise ValueError(f"point {row}, {points[row].tolist()}, lies outside the limits")
         return points.double()
 
+    def usable(self, values: Tensor) -> Tensor:
+        """Which rows of ``n x m`` values are finite, or the logarithm of zero."""
+        return (values.isfinite() | ((values == -math.inf) & self.logarithmic)).all(1)
+
     def record(self, X: Any, Y: Any, noise: float | Tensor | None = None) -> None:
         """Add evaluations. A bad argument changes nothing; a value that is not finite is left out.
 
@@ -102,7 +106,7 @@ class Ledger:
         deviations = self._deviations(self._default_noise if noise is None else noise, len(points))
         if len(self) + len(points) > MAX_EVALUATIONS:
             raise ValueError(f"a run holds at most {MAX_EVALUATIONS:,} evaluations")
-        usable = (values.isfinite() | ((values == -math.inf) & self.logarithmic)).all(1)
+        usable = self.usable(values)
         keys = list(map(tuple, points.tolist()))
         rows = self._new_rows(keys, values, deviations, usable, torch.finfo(raw.dtype).eps)
         if rows:

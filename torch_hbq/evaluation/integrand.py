@@ -1,8 +1,8 @@
-"""Calling a user's function in the way that it expects."""
+"""Calling a user's function in the way that it expects, and checking what it returns."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +10,28 @@ from torch import Tensor
 
 from torch_hbq.domain import as_real_tensor
 from torch_hbq.errors import IntegrandError
+from torch_hbq.evaluation.simulator import Simulator
+from torch_hbq.validation import check_instance
 
-__all__ = ["Integrand"]
+__all__ = ["BatchError", "Integrand", "NotRealError", "ShapeError"]
+
+
+class BatchError(IntegrandError):
+    """A vectorised integrand raised on several points at once, so none can be singled out.
+
+    Attributes:
+        points: The ``n x d`` points of that call.
+    """
+
+    points: Tensor
+
+
+class ShapeError(IntegrandError, ValueError):
+    """The integrand returned values in the wrong shape."""
+
+
+class NotRealError(IntegrandError, TypeError):
+    """The integrand returned something other than real numbers."""
 
 
 @dataclass(frozen=True)
@@ -31,30 +51,75 @@ class Integrand:
     def __post_init__(self) -> None:
         if not callable(self.f):
             raise TypeError(f"f must be callable, got {self.f!r:.80}")
+        check_instance("numpy", self.numpy, bool)
+        check_instance("vectorized", self.vectorized, bool)
+        if isinstance(self.f, Simulator):
+            object.__setattr__(self, "numpy", True)
+            object.__setattr__(self, "vectorized", False)
 
-    def evaluate(self, X: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Points and their values, as soon as each call returns."""
-        for points in [X] if self.vectorized else X.split(1):
-            yield points, self(points)
+    def argument(self, X: Tensor) -> Any:
+        """What the function gets for ``n x d`` points: a copy, which it may change in place."""
+        points = (X if self.vectorized else X[0]).clone()
+        return points.cpu().numpy() if self.numpy else points
 
-    def __call__(self, X: Tensor) -> Tensor:
-        # The function gets a copy, so that changing it in place does no harm.
-        argument = (X if self.vectorized else X[0]).clone()
-        try:
-            returned = self.f(argument.cpu().numpy() if self.numpy else argument)
-        except Exception as error:
-            where = "at" if len(X) == 1 else f"on a batch of {len(X)} points that starts with"
-            raise IntegrandError(
-                f"the integrand raised {error!r} {where} {X[0].tolist()}", X[0]
-            ) from error
-        values = as_real_tensor("the integrand's result", returned, X.device)
-        if not self.vectorized:
-            return values.reshape(1, -1)
+    def values(self, X: Tensor, returned: Any, width: int | None) -> Tensor:
+        """What the function returned for ``n x d`` points, as ``n x m`` values with their graph.
+
+        Args:
+            X: The points.
+            returned: The function's result.
+            width: ``m``, if an earlier call has shown it.
+        """
         count = len(X)
-        if values.dim() == 0 or (count > 1 and values.shape == (count, count)):
-            raise ValueError(
-                f"for {count} points the integrand returned shape {tuple(values.shape)}, but it "
-                f"must be ({count},), ({count}, 1), or ({count}, m) for m integrands; check its "
-                "broadcasting, or pass vectorized=False if it takes one point at a time"
+        point = X[0] if count == 1 else None
+        try:
+            values = as_real_tensor("the integrand's result", returned, X.device)
+        except (TypeError, RuntimeError) as error:
+            raise NotRealError(f"{error} ({_place(X)})", point) from error
+        shape = tuple(values.shape)
+        if count == 1 and (not shape or (len(shape) == 1 and (width or not self.vectorized))):
+            values = values.reshape(1, -1)
+        elif len(shape) == 1:
+            values = values.unsqueeze(-1)
+        columns = width or (values.shape[-1] if shape else 1)
+        if not columns or values.shape != (count, columns):
+            raise ShapeError(self._wrong_shape(X, shape, width), point)
+        # The function may hand back the same buffer next time.
+        return values.clone()
+
+    def failure(self, X: Tensor, cause: BaseException) -> IntegrandError:
+        """The error to raise because the call for ``n x d`` points raised ``cause``."""
+        message = f"the integrand raised {type(cause).__name__} {_place(X)}: {cause}"
+        error: IntegrandError
+        if len(X) == 1:
+            error = IntegrandError(message, X[0])
+        else:
+            # Searching for the point would spend evaluations that the budget does not cover.
+            error = BatchError(
+                f"{message} (to find the point and keep the others, use batch_size=1; if the "
+                "integrand takes one point at a time, use vectorized=False)"
             )
-        return values
+            error.points = X
+        error.__cause__ = cause
+        return error
+
+    def _wrong_shape(self, X: Tensor, shape: tuple[int, ...], width: int | None) -> str:
+        if not self.vectorized:
+            accepted = {None: "() or (m,) for m integrands", 1: "() or (1,), as before"}
+            return (
+                f"the integrand returned shape {shape} {_place(X)}, but it must be "
+                f"{accepted.get(width, f'({width},), as before')}"
+            )
+        n = len(X)
+        earlier = f" (m was {width} in earlier calls)" if width else ""
+        return (
+            f"for points of shape {tuple(X.shape)} the integrand returned shape {shape}, but it "
+            f"must be ({n},), ({n}, 1), or ({n}, m) for m integrands{earlier}; check its "
+            "broadcasting, or pass vectorized=False if it takes one point at a time"
+        )
+
+
+def _place(X: Tensor) -> str:
+    if len(X) == 1:
+        return f"at {X[0].tolist()}"
+    return f"on a batch of {len(X)} points between {X.amin(0).tolist()} and {X.amax(0).tolist()}"
