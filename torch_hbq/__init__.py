@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from torch_hbq.box import Box
     from torch_hbq.errors import IntegrandError
     from torch_hbq.evaluation.journal import JournalError, JournalWriteError
+    from torch_hbq.fitted_model import integrate_model
     from torch_hbq.integrator import Integrator
     from torch_hbq.method import Method
     from torch_hbq.result import Result
@@ -24,6 +25,7 @@ __all__ = [
     "Status",
     "from_data",
     "integrate",
+    "integrate_model",
 ]
 
 # Names are imported on first use, so that the command line's help does not wait for torch.
@@ -38,8 +40,18 @@ _HOMES = {
     "Status": "status",
     "from_data": "api",
     "integrate": "api",
+    "integrate_model": "fitted_model",
 }
-_SUBMODULES = ("kernels", "models", "problems", "recombination", "strategies", "warps")
+_SUBMODULES = (
+    "acquisition",
+    "kernels",
+    "models",
+    "problems",
+    "recombination",
+    "strategies",
+    "testing",
+    "warps",
+)
 
 
 def __getattr__(name: str) -> Any:

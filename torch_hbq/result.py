@@ -4,16 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import starmap
 from statistics import NormalDist
 
 import torch
 from torch import Tensor
 
-from torch_hbq.domain import Domain
+from torch_hbq.box import Box
+from torch_hbq.domain import Domain, Limits, as_real_tensor
 from torch_hbq.learner import Learner
 from torch_hbq.ledger import Ledger
 from torch_hbq.status import Status, Step
+from torch_hbq.surrogate import Estimate, TreeModel
+from torch_hbq.surrogate.process import TreeProcess
 from torch_hbq.tree import Tree
 from torch_hbq.validation import check_number
 
@@ -47,6 +52,9 @@ class LeafSummary:
 class Result:
     """An integral with its error bar.
 
+    ``mean`` and ``std`` backpropagate to the values, and so to whatever the integrand closes over,
+    and to the limits. The points, the tree and the lengthscales are held fixed.
+
     Attributes:
         mean: The estimate: a float64 scalar, or ``m`` of them for ``m`` integrands.
         std: Its standard deviation.
@@ -63,25 +71,42 @@ class Result:
     Y: Tensor
     history: tuple[Step, ...]
     _domain: Domain = field(repr=False)
-    _trees: tuple[Tree, ...] = field(repr=False)
+    _estimates: tuple[Estimate, ...] = field(repr=False)
 
     @classmethod
     def of_run(cls, ledger: Ledger, learners: Sequence[Learner], status: Status) -> Result:
         """A snapshot of a run."""
         domain, shape = ledger.domain, ledger.output_shape
-        nothing = (0.0, 0.0) if domain.empty else (math.nan, math.inf)
-        estimates = [(each.history[-1].mean, each.history[-1].std) for each in learners]
-        mean, std = ledger.X.new_tensor(estimates or [nothing] * ledger.Y.shape[1]).T
-        return cls(
-            mean.reshape(shape),
-            std.reshape(shape),
-            status,
-            ledger.X.to(domain.dtype),
-            ledger.Y.reshape(len(ledger), *shape),
-            tuple(learners[0].history) if learners else (),
-            domain,
-            tuple(learner.tree.copy() for learner in learners),
+        estimates = tuple(
+            Estimate(learner.tree.copy(), domain, data.Y, learner.history[-1])
+            for learner, data in zip(learners, ledger.observations(), strict=False)
         )
+        history = tuple(learners[0].history) if learners else ()
+        X, Y = ledger.X.to(domain.dtype), ledger.Y.reshape(len(ledger), *shape)
+        return cls.of_estimates(estimates, domain, status, X, Y, history)
+
+    @classmethod
+    def of_estimates(
+        cls,
+        estimates: Sequence[Estimate],
+        domain: Domain,
+        status: Status,
+        X: Tensor,
+        Y: Tensor,
+        history: tuple[Step, ...] = (),
+    ) -> Result:
+        """The integrals over the whole domain: one estimate per output, or none without data."""
+        shape = Y.shape[1:]
+        if estimates:
+            mean, std = torch.stack([each.whole() for each in estimates], -1).reshape(2, *shape)
+        else:
+            nothing = (0.0, 0.0) if domain.empty else (math.nan, math.inf)
+            mean, std = (domain.lower.new_full(shape, value) for value in nothing)
+        return cls(mean, std, status, X, Y, history, domain, tuple(estimates))
+
+    @property
+    def _trees(self) -> tuple[Tree, ...]:
+        return tuple(estimate.tree for estimate in self._estimates)
 
     @property
     def converged(self) -> bool:
@@ -103,14 +128,81 @@ class Result:
             for node, share in zip(
                 tree.leaves(), (variances / variances.sum()).tolist(), strict=True
             ):
-                lower, upper = self._domain.box.from_unit(
-                    torch.stack([node.box.lower, node.box.upper])
-                )
+                lower, upper = self._corners(node.box)
                 kernel, warp = node.leaf.gp.covar_module.name, type(node.leaf.warp).__name__
                 summaries.append(
                     LeafSummary(lower, upper, len(node.data), kernel, warp, share, output)
                 )
         return summaries
+
+    def _corners(self, box: Box) -> Tensor:
+        """The ``2 x d`` corners of a box of the unit cube, in the user's units."""
+        unit = torch.stack([box.lower, box.upper])
+        limits = torch.stack([self._domain.lower, self._domain.upper]).detach().sort(0).values
+        # The domain keeps points off its boundary, but a leaf reaches it.
+        return self._domain.from_unit(unit).double().where((unit > 0) & (unit < 1), limits)
+
+    @cached_property
+    def model(self) -> TreeModel:
+        """The posterior of the integrand, as a BoTorch model in the user's units."""
+        self._require_fit("a model")
+        processes = [TreeProcess(tree, self._domain) for tree in self._trees]
+        return TreeModel(processes, self.X, self.Y.detach().reshape(len(self.Y), -1))
+
+    def integral_over(self, lower: Limits, upper: Limits) -> Result:
+        """The integral over a box within the limits, with no new evaluation.
+
+        Args:
+            lower: The lower limits: a number, or one per axis.
+            upper: The upper limits. As in `torch_hbq.integrate`, they may be the smaller ones.
+
+        Returns:
+            A result whose ``mean`` and ``std`` are those of the box, differentiable in these limits
+            and in the values. It has no history. All else, such as the status, describes the run.
+        """
+        self._require_fit("an integral over a box")
+        limits = self._limit("lower", lower), self._limit("upper", upper)
+        moments = torch.stack([estimate.over(*limits) for estimate in self._estimates], -1)
+        mean, std = moments.reshape(2, *self.mean.shape)
+        return replace(self, mean=mean, std=std, history=())
+
+    def _require_fit(self, wanted: str) -> None:
+        if not self._estimates:
+            why = "the limits enclose nothing" if self._domain.empty else "nothing was evaluated"
+            raise ValueError(f"this result cannot give {wanted}: {why}")
+
+    def _limit(self, name: str, value: Limits) -> Tensor:
+        """One corner of a box within the domain, as ``d`` float64 numbers."""
+        domain = self._domain
+        limit = as_real_tensor(name, value, domain.device)
+        if limit.shape not in ((), (domain.dim,)):
+            raise ValueError(
+                f"{name} must be a number or have shape ({domain.dim},), got {tuple(limit.shape)}"
+            )
+        limit = limit.expand(domain.dim)
+        coarsest = limit if limit.dtype == torch.float32 else limit.to(domain.dtype)
+        if not domain.contains(coarsest.detach().unsqueeze(0)):
+            raise ValueError(
+                f"{name}, {limit.tolist()}, lies outside the limits of the run, "
+                f"{domain.lower.tolist()} to {domain.upper.tolist()}"
+            )
+        return limit.double()
+
+    def table(self) -> str:
+        """The tree as a table to print: each leaf's box, points, model and share of variance."""
+        rows = [("output", "box", "points", "kernel", "warp", "variance")]
+        for leaf in self.leaves:
+            sides = zip(leaf.lower.tolist(), leaf.upper.tolist(), strict=True)
+            box, share = " x ".join(starmap(_side, sides)), f"{leaf.variance_share:.1%}"
+            rows.append(
+                (str(leaf.output), box, str(leaf.num_points), leaf.kernel, leaf.warp, share)
+            )
+        columns = [
+            [f"{cell:{align}{max(map(len, column))}}" for cell in column]
+            for column, align in zip(zip(*rows, strict=True), "><><<>", strict=True)
+        ]
+        shown = columns if self.mean.dim() else columns[1:]
+        return "\n".join("  ".join(row) for row in zip(*shown, strict=True))
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The ends of the central interval that holds the integral with probability ``level``."""
@@ -134,3 +226,11 @@ def _rounded(mean: float, std: float) -> str:
     if 0 < std < math.inf and 0 < abs(mean) < math.inf:
         digits = math.floor(math.log10(abs(mean))) - math.floor(math.log10(std)) + 2
     return f"{mean:.{min(max(digits, 2), 17)}g} +/- {std:.2g}"
+
+
+def _side(lower: float, upper: float) -> str:
+    """An interval, with enough digits to show its width."""
+    digits = 4
+    if 0 < upper - lower < math.inf:
+        digits += max(0, math.floor(math.log10(max(-lower, upper) / (upper - lower))))
+    return f"[{lower:.{digits}g}, {upper:.{digits}g}]"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
@@ -168,6 +169,10 @@ class LeafGP(ExactGP, GPyTorchModel):
         factor = self.solved[0].mT
         return torch.linalg.solve_triangular(factor, whitened.unsqueeze(-1), upper=True).squeeze(-1)
 
+    def mean_from(self, whitened: Tensor) -> Tensor:
+        """``... x q`` posterior means, from the result of `whiten`."""
+        return self.constant + whitened @ self.solved[1]
+
     def unexplained(self, whitened: Tensor) -> Tensor:
         """``... x q`` posterior variances over the output scale, from the result of `whiten`."""
         return (1 + self.offset - whitened.square().sum(-1)).clamp_min(0) + self.nugget
@@ -175,9 +180,7 @@ class LeafGP(ExactGP, GPyTorchModel):
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """``... x q`` posterior means and variances at ``... x q x d`` points."""
         whitened = self.whiten(X)
-        return self.constant + whitened @ self.solved[1], self.outputscale * self.unexplained(
-            whitened
-        )
+        return self.mean_from(whitened), self.outputscale * self.unexplained(whitened)
 
     def joint(self, X: Tensor, whitened: Tensor, noisy: bool = False) -> Tensor:
         """``... x q x q`` posterior covariances over the output scale, with the nugget."""
@@ -185,19 +188,57 @@ class LeafGP(ExactGP, GPyTorchModel):
         diagonal = self.nugget + self.noise / self.outputscale if noisy else self.nugget
         return self.correlation(X, X) - whitened @ whitened.mT + diagonal * eye
 
-    def extended(self, X: Tensor, Y: Tensor) -> LeafGP:
-        """A GP with these hyperparameters that has also seen ``q`` values at ``q x d`` points."""
-        noise = torch.cat([self.likelihood.noise, self.noise.expand(len(X))])
+    def with_data(self, X: Tensor, Y: Tensor, noise: Tensor) -> LeafGP:
+        """A GP with these hyperparameters on ``n x d`` points, ``n`` values and noise variances.
+
+        It shares the kernel object with this one.
+        """
+        outputscale = self.outputscale.detach()
         return LeafGP(
-            torch.cat([self.train_inputs[0], X]),
-            torch.cat([self.train_targets, Y]),
+            X,
+            Y,
             self.covar_module,
-            outputscale=float(self.outputscale.detach()),
+            outputscale=float(outputscale),
             mean=float(self.constant.detach()),
             uncertain_mean=bool(self.offset),
-            noise_ratio=noise / self.outputscale.detach(),
+            noise_ratio=noise / outputscale,
             nugget=self.nugget,
         )
+
+    def extended(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> LeafGP:
+        """A GP with these hyperparameters that has also seen ``q`` values at ``q x d`` points."""
+        noise = self.noise if noise is None else noise
+        return self.with_data(
+            torch.cat([self.train_inputs[0], X]),
+            torch.cat([self.train_targets, Y]),
+            torch.cat([self.likelihood.noise, noise.expand(len(X))]),
+        )
+
+    def condition_on_observations(  # type: ignore[override]
+        self, X: Tensor, Y: Tensor, noise: Tensor | None = None
+    ) -> LeafGP:
+        """An independent GP that has also seen new values. It can be fitted again.
+
+        Args:
+            X: ``q x d`` points.
+            Y: ``q x 1`` values.
+            noise: ``q x 1`` noise variances. By default `noise`.
+        """
+        dim = self.train_inputs[0].shape[1]
+        if X.shape[1:] != (dim,) or any(
+            t.shape != (len(X), 1) for t in (Y, noise) if t is not None
+        ):
+            raise ValueError(
+                f"X must have shape (q, {dim}), and Y and noise (q, 1), got X {tuple(X.shape)} and "
+                f"Y {tuple(Y.shape)}; for batches and fantasies, use a result's model"
+            )
+        gp = self.extended(X, Y.squeeze(-1), None if noise is None else noise.squeeze(-1))
+        gp.covar_module = deepcopy(self.covar_module)
+        return gp
+
+    def set_train_data(self, *args: Any, **kwargs: Any) -> None:
+        super().set_train_data(*args, **kwargs)
+        self._clear_cache()
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """``n`` errors of predicting each value from the others, and their variances."""
@@ -223,7 +264,7 @@ class LeafGP(ExactGP, GPyTorchModel):
             self._clear_cache()  # the hyperparameters may have moved since the last call
         X = X.double()
         whitened = self.whiten(X)
-        mean = self.constant + whitened @ self.solved[1]
+        mean = self.mean_from(whitened)
         covariance = self.outputscale * self.joint(X, whitened, noisy=observation_noise is True)
         if isinstance(observation_noise, Tensor):
             covariance = covariance + observation_noise.squeeze(-1).diag_embed()

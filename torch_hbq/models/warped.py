@@ -106,7 +106,7 @@ def _on_grids(gp: LeafGP, warp: Warp, box: Box) -> Integral:
     # A narrow peak would slip between the nodes, so close in on it first.
     for _ in range(MAX_ZOOMS):
         support = coarse.support()
-        if float((support.width / coarse.box.width).min()) > 0.7:
+        if (support.width / coarse.box.width).min() > 0.7:
             break
         coarse = _GridRule(gp, warp, support, order)
     while True:

@@ -1,6 +1,7 @@
 """The decisions of the algorithm, each an object with a small interface."""
 
 from torch_hbq.models.priors import AnchoredLogNormal, LengthscalePrior, PenalisedComplexity
+from torch_hbq.strategies.acquisition_refinement import AcquisitionRefinement
 from torch_hbq.strategies.context import Context
 from torch_hbq.strategies.design import GridDesign, InitialDesign, SobolDesign
 from torch_hbq.strategies.refinement import GridMidpoints, Refinement, SobolRefinement
@@ -17,6 +18,7 @@ from torch_hbq.tree import Cut
 
 __all__ = [
     "BIC",
+    "AcquisitionRefinement",
     "AnchoredLogNormal",
     "BestLeaf",
     "Budget",

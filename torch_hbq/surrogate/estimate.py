@@ -1,0 +1,148 @@
+"""The integral of one tree over any box, in the user's units and with its gradients."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torch_hbq.box import Box
+from torch_hbq.domain import Domain
+from torch_hbq.status import Step
+from torch_hbq.surrogate.parts import Part, parts_within
+from torch_hbq.surrogate.weights import value_weights
+from torch_hbq.tree import Tree
+
+__all__ = ["Estimate"]
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A fitted tree, tied to the graph of its values.
+
+    Attributes:
+        tree: The tree.
+        domain: The map between its unit cube and the user's units.
+        values: The ``n`` values of the tree's observations, with their graph.
+        reported: What a run gave for the whole domain. None takes the tree's own estimate.
+    """
+
+    tree: Tree
+    domain: Domain
+    values: Tensor
+    reported: Step | None = None
+
+    def whole(self) -> Tensor:
+        """The mean and standard deviation of the integral over the domain."""
+        lower, upper = self.domain.lower, self.domain.upper
+        if self.reported is None:
+            return self.over(lower, upper)
+        reported = lower.new_tensor([self.reported.mean, self.reported.std])
+        if not any(map(_tracked, (self.values, lower, upper))):
+            return reported
+        return reported + _displacement(self.over(lower, upper))
+
+    def over(self, lower: Tensor, upper: Tensor) -> Tensor:
+        """The mean and standard deviation of the integral between ``d`` limits in the domain.
+
+        Both are differentiable in the values and the limits. The graph is a linear function of
+        these, so it holds nothing of the GPs.
+        """
+        limits = torch.stack([lower, upper])
+        moving = _tracked(limits)
+        with torch.set_grad_enabled(moving):
+            probe = limits.detach().requires_grad_(moving)
+            first, second = self.domain.to_unit(probe)
+            ordered = lower <= upper
+            box = Box(first.where(ordered, second), second.where(ordered, first))
+            parts = parts_within(self.tree, box)
+            total = self._combine(parts)
+        moments = total.detach()
+        if moving:
+            slopes = [torch.autograd.grad(each, probe, retain_graph=True)[0] for each in total]
+            finite = torch.stack(slopes).where(limits.isfinite(), 0.0)
+            moments = moments + (finite * _displacement(limits)).sum((1, 2))
+        if _tracked(self.values):
+            moments = moments + self._change_with_values(parts, total.detach())
+        return self._in_user_units(moments, (-1) ** int((~ordered).sum()))
+
+    def _change_with_values(self, parts: Sequence[Part], total: Tensor) -> Tensor:
+        """Two zeros whose derivatives are those of the mean and the variance."""
+        data = self.tree.data
+        with torch.no_grad():
+            weight = self.domain.weight(self.domain.from_unit(data.X).double())
+            weights = value_weights(parts, total, bool((weight == weight[0]).all()))
+        change = _displacement(self.values)
+        if data.logarithmic:
+            return change.expm1() @ weights
+        return (change / math.exp(self.tree.log_scale)) @ weights
+
+    @cached_property
+    def _leaves(self) -> tuple[Tensor, Tensor]:
+        """The sums of the leaves' means and of their variances."""
+        with torch.no_grad():
+            means, variances = self.tree.leaf_estimates()
+        return means.sum(), variances.sum()
+
+    def _combine(self, parts: Sequence[Part]) -> Tensor:
+        """The mean and variance of the integral over some parts, in the tree's units."""
+        terms = []
+        for part in parts:
+            with torch.no_grad():
+                whole_leaf = self.tree.variance(part.node)
+            fraction = part.fraction
+            with torch.set_grad_enabled(fraction.requires_grad):
+                mean, variance = part.moments()
+            variance = part.factor**2 * variance + fraction * part.node.doubt
+            terms.append(torch.stack([part.factor * mean, variance, fraction * whole_leaf]))
+        mean, variance, held = torch.stack(terms).sum(0)
+        # The estimate for the whole domain is not quite the sum of the leaves. A box takes on the
+        # difference in proportion to the variance that it holds, so that integrals add up.
+        (summed_mean, summed_variance), (whole_mean, whole_variance) = self._leaves, self._anchor
+        summed_variance = summed_variance.clamp_min(torch.finfo(torch.float64).tiny)
+        share, excess = held / summed_variance, whole_variance - summed_variance
+        if excess < 0:
+            excess = excess * (variance / summed_variance)
+        return torch.stack([mean + share * (whole_mean - summed_mean), variance + share * excess])
+
+    @cached_property
+    def _anchor(self) -> tuple[float, float]:
+        """The mean and variance of the integral over the unit cube, in the tree's units."""
+        step = self.reported
+        if step is None or not math.isfinite(step.mean):
+            with torch.no_grad():
+                mean, variance = map(float, self.tree.estimate())
+            return mean, variance
+        if self.tree.data.logarithmic:
+            mean = math.exp(step.mean - self._log_unit)
+            return mean, (step.std * mean) ** 2
+        unit = math.exp(self.tree.log_scale) * self.domain.measure
+        return step.mean / unit, (step.std / unit) ** 2
+
+    @property
+    def _log_unit(self) -> float:
+        return self.tree.log_scale + math.log(abs(self.domain.measure))
+
+    def _in_user_units(self, moments: Tensor, sign: int) -> Tensor:
+        mean, variance = moments
+        std = variance.sqrt() if variance > 0 else 0 * variance.abs()
+        if not self.tree.data.logarithmic:
+            unit = math.exp(self.tree.log_scale) * abs(self.domain.measure)
+            return unit * torch.stack([sign * mean, std])
+        if mean <= 0:
+            return 0 * moments + moments.new_tensor([-math.inf, math.inf])
+        return torch.stack([mean.log() + self._log_unit, std / mean])
+
+
+def _tracked(tensor: Tensor) -> bool:
+    return tensor.requires_grad and torch.is_grad_enabled()
+
+
+def _displacement(tensor: Tensor) -> Tensor:
+    """Zeros with the gradient of ``tensor``, or with none where it is infinite."""
+    finite = tensor.where(tensor.isfinite(), 0.0)
+    return finite - finite.detach()

@@ -1,0 +1,74 @@
+"""The pieces into which a tree's leaves cut a box."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torch_hbq.box import Box
+from torch_hbq.models.gp import LeafGP
+from torch_hbq.models.leaf import Leaf
+from torch_hbq.models.warped import integrate_gp
+from torch_hbq.tree import Node, Tree
+
+__all__ = ["Part", "parts_within"]
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """What one leaf has in common with a box.
+
+    Attributes:
+        tree: The tree.
+        node: The leaf's node.
+        box: The overlap, in the unit cube of the whole domain. Its corners may have a graph.
+    """
+
+    tree: Tree
+    node: Node
+    box: Box
+
+    @property
+    def factor(self) -> float:
+        """What turns the leaf's units into the tree's."""
+        return self.tree.factor(self.node.leaf)
+
+    @property
+    def fraction(self) -> Tensor:
+        """The overlap's share of the leaf."""
+        return (self.box.width / self.node.box.width).prod()
+
+    def moments(self, gp: LeafGP | None = None) -> Tensor:
+        """The mean and variance of the integral, in the leaf's units, with inflation but no doubt.
+
+        Args:
+            gp: A GP to integrate in place of the leaf's own.
+        """
+        leaf = self.node.leaf
+        if gp is not None or self.box.lower.requires_grad or self.fraction < 1:
+            gp = leaf.gp if gp is None else gp
+            corners = leaf.box.to_unit(torch.stack([self.box.lower, self.box.upper]))
+            leaf = Leaf(leaf.fit)
+            leaf.gp, leaf.integral = gp, integrate_gp(gp, leaf.warp, Box(*corners))
+        # A tree of this one leaf has the leaf's units.
+        alone = replace(self.node, model=leaf, data=leaf.data, doubt=0.0)
+        return torch.stack([leaf.mean, replace(self.tree, root=alone).variance(alone)])
+
+
+def parts_within(tree: Tree, box: Box) -> list[Part]:
+    """The leaves' overlaps with ``box``. Each face of the box moves only the parts inside it."""
+    nodes = tree.leaves()
+    lowers = torch.stack([node.box.lower for node in nodes])
+    uppers = torch.stack([node.box.upper for node in nodes])
+    # A box without width still meets one leaf, which gives its derivative.
+    flat = (box.width == 0) & ((box.lower == lowers) | ((box.upper == 1) & (uppers == 1)))
+    meets = (((box.lower < uppers) & (box.upper > lowers)) | flat).all(-1)
+    low_face, high_face = box.lower >= lowers, box.upper <= uppers
+    lowers, uppers = box.lower.where(low_face, lowers), box.upper.where(high_face, uppers)
+    touches = (low_face | high_face).any(-1).tolist()
+    return [
+        Part(tree, nodes[k], Box(lowers[k], uppers[k]) if touches[k] else nodes[k].box)
+        for k in meets.nonzero().flatten().tolist()
+    ]

@@ -1,0 +1,71 @@
+"""The BoTorch posterior of one or several trees."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import torch
+from botorch.posteriors import GPyTorchPosterior
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from linear_operator.operators import BlockDiagLinearOperator, RootLinearOperator
+from torch import Tensor
+
+from torch_hbq.models.gp import ExactNormal
+from torch_hbq.surrogate.process import TreeProcess
+
+__all__ = ["TreePosterior"]
+
+
+class TreePosterior(GPyTorchPosterior):
+    """A Gaussian posterior that builds its joint covariance only when that is asked for.
+
+    Args:
+        processes: One for each of ``m`` independent outputs.
+        X: ``... x q x d`` points.
+        noise: Whether to add the leaves' noise, or ``... x q x m`` variances to add.
+    """
+
+    def __init__(self, processes: Sequence[TreeProcess], X: Tensor, noise: bool | Tensor) -> None:
+        # The base class would take the distribution now; all else that it sets is this flag.
+        self._is_mt = len(processes) > 1
+        self._processes = processes
+        self._sites = [process.at(X) for process in processes]
+        self._noises = [
+            sites.standardised(noise[..., k]) if isinstance(noise, Tensor) else noise * sites.noise
+            for k, sites in enumerate(self._sites)
+        ]
+
+    @property
+    def mean(self) -> Tensor:
+        """``... x q x m`` means."""
+        return torch.stack([sites.mean for sites in self._sites], -1)
+
+    @property
+    def variance(self) -> Tensor:
+        """``... x q x m`` variances, without GPyTorch's absolute lower limit."""
+        pairs = zip(self._sites, self._noises, strict=True)
+        variances = [sites.gain.square() * (sites.variance + noise) for sites, noise in pairs]
+        return torch.stack(variances, -1).expand_as(self.mean)
+
+    @cached_property
+    def distribution(self) -> MultivariateNormal:  # type: ignore[override]
+        """The joint normal. It brings its own root, so sampling adds no absolute jitter."""
+        mean = self.mean
+        roots = [
+            sites.gain.abs().unsqueeze(-1) * process.factor(sites, noise)
+            for process, sites, noise in zip(
+                self._processes, self._sites, self._noises, strict=True
+            )
+        ]
+        root = torch.stack(roots, -3).expand(*mean.shape[:-2], -1, -1, -1)
+        if not self._is_mt:
+            return ExactNormal(mean.squeeze(-1), RootLinearOperator(root.squeeze(-3)))
+        covariance = BlockDiagLinearOperator(RootLinearOperator(root))
+        return MultitaskMultivariateNormal(mean, covariance, interleaved=False)
+
+    def __getstate__(self) -> dict[str, object]:
+        return self.__dict__
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        self.__dict__.update(state)

@@ -1,0 +1,110 @@
+"""Checks of a strategy: it serves in short runs, and each of its answers is inspected."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from copy import copy
+from dataclasses import replace
+from typing import Any, get_args, get_origin, get_type_hints
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_hbq.api import integrate
+from torch_hbq.kernels import Matern
+from torch_hbq.method import Method
+from torch_hbq.strategies import BIC, SobolDesign, SobolRefinement
+from torch_hbq.testing.contracts import CONTRACTS
+from torch_hbq.testing.errors import require
+
+__all__ = ["check_strategy", "fields_for"]
+
+# Enough for a few rounds of refinement and a split.
+BUDGET = 40
+# Any method gets this close, in relative terms, to the trial integral.
+SANE_ERROR = 0.1
+
+
+def fields_for(kind: type) -> list[str]:
+    """The fields of `Method` that take strategies of the class ``kind``."""
+    return [
+        name
+        for name, hint in get_type_hints(Method).items()
+        for part in get_args(hint) or (hint,)
+        if part not in (bool, int, float, type(None)) and issubclass(kind, part)
+    ]
+
+
+def check_strategy(strategy: object, *, dim: int = 2) -> None:
+    """Check that a part of a `Method` keeps its contract, and that runs with it are repeatable.
+
+    Args:
+        strategy: An initial design, a leaf selection, a refinement, a split search, a split test,
+            a stopping rule, a lengthscale prior, a warp or a recombination.
+        dim: The number of axes to try it in.
+
+    Raises:
+        ConformanceError: At the first rule that it breaks.
+        TypeError: If no field of `Method` takes it.
+    """
+    fields = fields_for(type(strategy))
+    if not fields:
+        raise TypeError(f"strategy must be an object that a Method takes, got {strategy!r:.80}")
+    name = type(strategy).__name__
+    watched = _watched(strategy)
+    hints = get_type_hints(Method)
+    parts: dict[str, Any] = {
+        field: [watched] if get_origin(hints[field]) is Sequence else watched for field in fields
+    }
+    small = Method(
+        kernels=[Matern(2.5)],
+        initial_design=SobolDesign(16),
+        refinement=SobolRefinement(12),
+        split_test=BIC(min_child_size=6, max_splits=1),
+    )
+    method = replace(small, **parts)
+    before = _random_state()
+    lower, upper = [0.0] * dim, [1.0] * dim
+    first, second = (integrate(_step, lower, upper, budget=BUDGET, method=method) for _ in range(2))
+    require(
+        _random_state() == before,
+        f"{name} must leave the global random state alone; draw from the run's sampler",
+    )
+    require(
+        torch.equal(first.X, second.X) and torch.equal(first.mean, second.mean),
+        f"{name} must give the same run for the same seed; keep no state between calls",
+    )
+    exact = (math.e - 1) + 2 * 0.6
+    require(
+        abs(first.mean / exact - 1) < SANE_ERROR and 0 < first.std < math.inf,
+        f"with {name}, an integral of {exact:.4f} must come out roughly right, got {first}",
+    )
+
+
+def _step(X: Tensor) -> Tensor:
+    return X[:, -1].exp() + 2 * (X[:, 0] > 0.4)
+
+
+def _watched(strategy: object) -> object:
+    """A copy whose methods check their own answers."""
+    watched = copy(strategy)
+    for (kind, name), contract in CONTRACTS.items():
+        if isinstance(strategy, kind):
+            object.__setattr__(watched, name, _checked(strategy, name, contract))
+    return watched
+
+
+def _checked(strategy: object, name: str, contract: Callable[..., None]) -> Callable[..., Any]:
+    def method(*args: Any, **kwargs: Any) -> Any:
+        answer = getattr(strategy, name)(*args, **kwargs)
+        contract(f"{type(strategy).__name__}.{name}", strategy, answer, *args, **kwargs)
+        return answer
+
+    return method
+
+
+def _random_state() -> tuple[bytes, bytes, int]:
+    state: Any = np.random.get_state()
+    return torch.get_rng_state().numpy().tobytes(), state[1].tobytes(), state[2]
