@@ -3,13 +3,19 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 
-.PHONY: demo test lint format install
+.PHONY: demo test bench bench-quick lint format install
 
 demo: $(INSTALLED)
 	$(BIN)/torch-hbq run configs/sir.toml
 
 test: $(INSTALLED)
 	$(BIN)/python -m pytest -n 2
+
+bench: $(INSTALLED)
+	$(BIN)/python -m benchmarks $(ARGS)
+
+bench-quick: $(INSTALLED)
+	$(BIN)/python -m benchmarks --quick $(ARGS)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

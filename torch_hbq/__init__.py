@@ -44,8 +44,10 @@ _HOMES = {
 }
 _SUBMODULES = (
     "acquisition",
+    "experiments",
     "kernels",
     "models",
+    "plots",
     "problems",
     "recombination",
     "strategies",

@@ -5,7 +5,7 @@ Subcommands import torch inside their bodies, so that ``--help`` and a mistyped 
 
 import typer
 
-from torch_hbq.cli import run
+from torch_hbq.cli import bench, demo, run
 
 __all__ = ["app"]
 
@@ -17,6 +17,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command()(run.run)
+app.command()(bench.bench)
+app.command()(demo.demo)
 
 
 @app.callback()

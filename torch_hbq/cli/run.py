@@ -10,6 +10,7 @@ import typer
 from torch_hbq.cli import report
 from torch_hbq.cli.config import load_config
 from torch_hbq.cli.errors import ConfigError, ExitCode, fail
+from torch_hbq.cli.picture import PlotOption, save_picture
 from torch_hbq.cli.schema import RunConfig
 
 if TYPE_CHECKING:
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 def run(
     config: Annotated[Path, typer.Argument(help="A TOML file, such as configs/sir.toml.")],
     json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    plot: PlotOption = None,
 ) -> None:
     """Integrate the built-in problem or the function that CONFIG names."""
     try:
@@ -28,6 +30,8 @@ def run(
     except ConfigError as error:
         fail(f"{config}: {error}", ExitCode.BAD_INPUT)
     typer.echo(report.as_json(result, reference) if json else report.as_text(result, reference))
+    if plot is not None:
+        save_picture(result, reference, plot)
 
 
 def _integrate(config: RunConfig, folder: Path) -> tuple["Result", float | None]:

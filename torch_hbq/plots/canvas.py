@@ -1,0 +1,38 @@
+"""What all plots share."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from torch import Tensor
+
+from torch_hbq.result import LeafSummary, Result
+from torch_hbq.validation import check_count, check_instance
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    """``ax``, or the axes of a new pyplot figure."""
+    check_instance("ax", ax, Axes, optional=True)
+    if ax is not None:
+        return ax
+    # Importing pyplot picks a backend, which a caller with its own axes may not want.
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def as_array(values: Any) -> np.ndarray:
+    """``values`` in float64 on the host."""
+    return np.asarray(values.detach().cpu() if isinstance(values, Tensor) else values, dtype=float)
+
+
+def leaves_of(result: Result, output: int) -> list[LeafSummary]:
+    """The leaves of one integrand, of which there must be some."""
+    check_instance("result", result, Result)
+    check_count("output", output, least=0, most=result.mean.numel() - 1)
+    leaves = [leaf for leaf in result.leaves if leaf.output == output]
+    if not leaves:
+        raise ValueError("the result has no evaluations to plot")
+    return leaves

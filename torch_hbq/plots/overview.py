@@ -1,0 +1,29 @@
+"""The main plots of a result, side by side."""
+
+from __future__ import annotations
+
+from matplotlib.figure import Figure
+
+from torch_hbq.plots.errors import convergence, variance_shares
+from torch_hbq.plots.partition import partition
+from torch_hbq.result import Result
+
+
+def overview(
+    result: Result, reference: float | None = None, *, figure: Figure | None = None
+) -> Figure:
+    """`partition`, `convergence` and `variance_shares` in one row.
+
+    Args:
+        result: A result.
+        reference: The true value, if it is known.
+        figure: Where to draw. By default a new figure that pyplot does not know, for ``savefig``.
+    """
+    figure = figure or Figure(figsize=(14, 4.2), layout="constrained")
+    left, middle, right = (
+        figure.add_subplot(cell) for cell in figure.add_gridspec(1, 3, width_ratios=(5, 4, 2.5))
+    )
+    partition(result, ax=left)
+    convergence(result, reference, ax=middle)
+    variance_shares(result, ax=right)
+    return figure

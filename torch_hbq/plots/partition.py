@@ -1,0 +1,155 @@
+"""The partition and its points over the surrogate."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm
+from matplotlib.patches import Rectangle
+from torch import Tensor
+
+from torch_hbq.plots.canvas import as_array, axes_or_new, leaves_of
+from torch_hbq.result import Result
+from torch_hbq.strategies.stopping import HALF_WIDTH
+from torch_hbq.validation import check_count
+
+CURVE_POINTS = 1000
+PIXELS = 128
+CHUNK = 512  # Points per prediction, which bounds the memory.
+LEAST_OPPOSITE = 0.1  # Colours diverge once the other sign reaches this share of the peak.
+
+
+def partition(
+    result: Result,
+    *,
+    dims: Sequence[int] | None = None,
+    at: Sequence[float] | Tensor | None = None,
+    output: int = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """The leaves and the evaluated points over the surrogate, or a slice through them.
+
+    A slice shows the leaves that it passes through, and the projections of their points.
+
+    Args:
+        result: A result.
+        dims: The one or two variables to show. By default the first two.
+        at: The ``d`` coordinates of a point that the slice passes through. By default the
+            evaluated point with the largest magnitude.
+        output: Which of several integrands.
+        ax: Where to draw.
+    """
+    view = _Slice.of(result, dims, at, output)
+    ax = axes_or_new(ax)
+    (_draw_curve if len(view.dims) == 1 else _draw_map)(ax, view)
+    ax.set(xlabel=f"$x_{{{view.dims[0]}}}$", xlim=view.limits[:, view.dims[0]])
+    fixed = [f"$x_{{{k}}}$ = {x:.3g}" for k, x in enumerate(view.at) if k not in view.dims]
+    if fixed:
+        ax.set_title(f"slice at {', '.join(fixed[:3])}{', ...' * (len(fixed) > 3)}", size="medium")
+    return ax
+
+
+@dataclass(frozen=True)
+class _Slice:
+    """A line or a plane through a result, with the ``k x 2 x d`` boxes and the points on it."""
+
+    result: Result
+    output: int
+    dims: list[int]
+    at: np.ndarray
+    limits: np.ndarray
+    boxes: np.ndarray
+    X: np.ndarray
+    Y: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        result: Result,
+        dims: Sequence[int] | None,
+        at: Sequence[float] | Tensor | None,
+        output: int,
+    ) -> _Slice:
+        leaves = leaves_of(result, output)
+        boxes = np.array([[as_array(leaf.lower), as_array(leaf.upper)] for leaf in leaves])
+        X, Y = as_array(result.X), as_array(result.Y).reshape(len(result.X), -1)[:, output]
+        # An unbounded variable is shown as far as it was explored.
+        boxes = np.where(np.isfinite(boxes), boxes, [X.min(0), X.max(0)])
+        limits, dim = np.array([boxes[:, 0].min(0), boxes[:, 1].max(0)]), X.shape[1]
+        shown = _checked_dims(range(min(dim, 2)) if dims is None else dims, dim)
+        height = np.where(np.isfinite(Y), np.abs(Y), 0)
+        point = X[height.argmax()] if at is None else as_array(at)
+        if point.shape != (dim,) or not ((limits[0] <= point) & (point <= limits[1])).all():
+            raise ValueError(f"at must be {dim} coordinates within the limits, got {point}")
+        # A slice that lies in a cut belongs to the lower side, as in the model.
+        above = (boxes[:, 0] < point) | (boxes[:, 0] == limits[0])
+        boxes = boxes[np.delete(above & (point <= boxes[:, 1]), shown, 1).all(1)]
+        held = ((boxes[:, :1] <= X) & (boxes[:, 1:] >= X)).all(2).any(0)
+        return cls(result, output, shown, point, limits, boxes, X[held], Y[held])
+
+    def centres(self, dim: int, count: int) -> np.ndarray:
+        """The centres of ``count`` equal cells along a variable."""
+        return np.linspace(*self.limits[:, dim].tolist(), 2 * count + 1)[1::2]
+
+    @torch.no_grad()
+    def predict(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The surrogate's means and standard deviations at ``n`` rows of the shown variables."""
+        points = np.tile(self.at, (len(coordinates), 1))
+        points[:, self.dims] = coordinates
+        parts = []
+        for chunk in torch.as_tensor(points, device=self.result.X.device).split(CHUNK):
+            posterior = self.result.model.posterior(chunk, output_indices=[self.output])
+            parts.append(torch.cat([posterior.mean, posterior.variance.sqrt()], -1))
+        mean, std = as_array(torch.cat(parts)).T
+        return mean, std
+
+
+def _checked_dims(dims: Sequence[int], dim: int) -> list[int]:
+    if not isinstance(dims, Sequence) or len(dims) not in (1, 2) or len(set(dims)) < len(dims):
+        raise ValueError(f"dims must list one or two different variables, got {dims!r}")
+    return [check_count("each of dims", each, least=0, most=dim - 1) for each in dims]
+
+
+def _draw_curve(ax: Axes, view: _Slice) -> None:
+    (dim,) = view.dims
+    x = np.union1d(view.centres(dim, CURVE_POINTS), view.X[:, dim])
+    mean, std = view.predict(x[:, None])
+    ax.plot(x, mean, color="C0", linewidth=1.2, label="surrogate")
+    band = mean - HALF_WIDTH * std, mean + HALF_WIDTH * std
+    ax.fill_between(x, *band, color="C0", alpha=0.25, linewidth=0, label="95% band")
+    if len(view.at) == 1:
+        ax.plot(view.X[:, dim], view.Y, "k.", markersize=3, label="evaluations")
+    else:  # Their values belong to other slices, so only their positions are marked.
+        foot = np.full(len(view.X), 0.02)
+        ax.plot(view.X[:, dim], foot, "k|", transform=ax.get_xaxis_transform(), label="evaluations")
+    for count, cut in enumerate(np.unique(view.boxes[:, 0, dim])[1:]):
+        ax.axvline(cut, color="C3", lw=0.7, alpha=0.7, zorder=0, label=None if count else "cuts")
+    ax.set_ylabel("integrand")
+    ax.legend(fontsize="small")
+
+
+def _draw_map(ax: Axes, view: _Slice) -> None:
+    grid = np.stack(np.meshgrid(*(view.centres(dim, PIXELS) for dim in view.dims)), -1)
+    mean = view.predict(grid.reshape(-1, 2))[0].reshape(PIXELS, PIXELS)
+    signed = min(mean.max(), -mean.min()) > LEAST_OPPOSITE * np.abs(mean).max()
+    (left, bottom), (right, top) = view.limits[:, view.dims]
+    image = ax.imshow(
+        mean,
+        origin="lower",
+        extent=(left, right, bottom, top),
+        aspect="auto",
+        interpolation="bilinear",
+        cmap="RdBu_r" if signed else "YlGnBu",
+        norm=CenteredNorm() if signed else None,
+    )
+    ax.figure.colorbar(image, ax=ax, label="surrogate")
+    for lower, upper in view.boxes[:, :, view.dims]:
+        width, height = upper - lower
+        ax.add_patch(Rectangle(lower, width, height, fill=False, edgecolor="0.15", linewidth=0.9))
+    size = float(np.clip(2500 / max(len(view.X), 1), 4, 14))
+    ax.scatter(*view.X[:, view.dims].T, s=size, c="black", edgecolors="white", linewidths=0.35)
+    ax.set(ylabel=f"$x_{{{view.dims[1]}}}$", ylim=(bottom, top))

@@ -1,0 +1,44 @@
+"""The posterior of the parameters, after `torch_hbq.log_evidence`."""
+
+from __future__ import annotations
+
+from matplotlib.axes import Axes
+
+from torch_hbq.plots.canvas import as_array, axes_or_new
+from torch_hbq.result import Result
+from torch_hbq.validation import check_count
+
+
+def marginal(
+    result: Result,
+    dim: int = 0,
+    *,
+    samples: int = 8192,
+    bins: int = 40,
+    seed: int = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """The marginal posterior density of one parameter, with its mean and standard deviation.
+
+    Args:
+        result: A result of `torch_hbq.log_evidence`.
+        dim: Which parameter.
+        samples: How many draws from the surrogate's posterior make the histogram.
+        bins: The number of its bins.
+        seed: The seed of the draws.
+        ax: Where to draw.
+    """
+    posterior = getattr(result, "posterior", None)
+    if posterior is None:
+        raise TypeError("marginal needs a result of log_evidence, which has a posterior")
+    check_count("dim", dim, least=0, most=len(posterior.mean) - 1)
+    check_count("bins", bins)
+    draws = as_array(posterior.sample(check_count("samples", samples), seed=seed))[:, dim]
+    mean, std = as_array(posterior.mean)[dim], as_array(posterior.covariance)[dim, dim] ** 0.5
+    ax = axes_or_new(ax)
+    ax.hist(draws, bins, density=True, histtype="stepfilled", fc=("C0", 0.3), ec="C0")
+    ax.axvline(mean, color="C3", linewidth=1.2, label=f"mean {mean:.4g}")
+    ax.axvspan(mean - std, mean + std, color="0.92", zorder=0, label=f"std {std:.2g}")
+    ax.set(xlabel=f"$x_{{{dim}}}$", ylabel="posterior density")
+    ax.legend(frameon=False, fontsize="small")
+    return ax
