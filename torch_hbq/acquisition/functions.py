@@ -38,7 +38,7 @@ class _TreeAcquisition(AcquisitionFunction):
         self.set_X_pending(X_pending)
 
     @concatenate_pending_points
-    @t_batch_mode_transform()
+    @t_batch_mode_transform()  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """``b`` scores of ``b x q x d`` points."""
         self.model.check_points(X)

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
+from botorch.exceptions import OptimizationWarning
 from botorch.models.gpytorch import GPyTorchModel
+from botorch.optim.fit import fit_gpytorch_mll_scipy
 from botorch.posteriors import GPyTorchPosterior, Posterior
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from gpytorch.mlls import MarginalLogLikelihood
 from gpytorch.models import ExactGP
 from linear_operator import to_linear_operator
 from torch import Tensor
@@ -125,7 +130,7 @@ class LeafGP(ExactGP, GPyTorchModel):
         super()._clear_cache()
         self._solved = None
 
-    def _apply(self, fn: Any) -> Any:
+    def _apply(self, fn: Any) -> Any:  # type: ignore[override]
         self._clear_cache()
         return super()._apply(fn)
 
@@ -235,6 +240,26 @@ class LeafGP(ExactGP, GPyTorchModel):
         gp = self.extended(X, Y.squeeze(-1), None if noise is None else noise.squeeze(-1))
         gp.covar_module = deepcopy(self.covar_module)
         return gp
+
+    def custom_fit(
+        self,
+        mll: MarginalLogLikelihood,
+        *,
+        closure: Callable[..., Any] | None = None,
+        closure_kwargs: dict[str, Any] | None = None,
+        optimizer: Callable[..., Any] = fit_gpytorch_mll_scipy,
+        optimizer_kwargs: dict[str, Any] | None = None,
+    ) -> MarginalLogLikelihood:
+        """What `botorch.fit.fit_gpytorch_mll` calls: one run of the optimiser.
+
+        On exact values of a smooth function, the last line search ends in the likelihood's
+        round-off. BoTorch's own routine takes that for a failure and discards the fit.
+        """
+        mll.train()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*ABNORMAL", OptimizationWarning)
+            optimizer(mll, closure=closure, closure_kwargs=closure_kwargs, **optimizer_kwargs or {})
+        return mll.eval()
 
     def set_train_data(self, *args: Any, **kwargs: Any) -> None:
         super().set_train_data(*args, **kwargs)

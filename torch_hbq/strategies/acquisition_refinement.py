@@ -68,15 +68,16 @@ class AcquisitionRefinement(Refinement):
                 torch.get_device_module(device).manual_seed(seed)
             function = self.acquisition(model)
             check_instance("the result of acquisition", function, AcquisitionFunction)
-            points, _ = optimize_acqf(
-                function,
-                bounds,
-                q=min(count, self.size),
-                num_restarts=self.num_restarts,
-                raw_samples=self.raw_samples,
-                options={"maxiter": self.max_iterations},
-                sequential=self.sequential,
-                # A line search that ends in round-off has still found good points.
-                retry_on_optimization_warning=False,
-            )
+            with torch.device("cpu"):  # where BoTorch expects its own bookkeeping to be
+                points, _ = optimize_acqf(
+                    function,
+                    bounds,
+                    q=min(count, self.size),
+                    num_restarts=self.num_restarts,
+                    raw_samples=self.raw_samples,
+                    options={"maxiter": self.max_iterations},
+                    sequential=self.sequential,
+                    # A line search that ends in round-off has still found good points.
+                    retry_on_optimization_warning=False,
+                )
         return context.fresh(leaf.box.from_unit(points.detach()))

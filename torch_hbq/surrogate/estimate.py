@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_hbq.box import Box
 from torch_hbq.domain import Domain
 from torch_hbq.status import Step
+from torch_hbq.surrogate.linearisation import displacement, is_tracked
 from torch_hbq.surrogate.parts import Part, parts_within
 from torch_hbq.surrogate.weights import value_weights
 from torch_hbq.tree import Tree
@@ -42,32 +43,22 @@ class Estimate:
         if self.reported is None:
             return self.over(lower, upper)
         reported = lower.new_tensor([self.reported.mean, self.reported.std])
-        if not any(map(_tracked, (self.values, lower, upper))):
+        if not any(map(is_tracked, (self.values, lower, upper))):
             return reported
-        return reported + _displacement(self.over(lower, upper))
+        return reported + displacement(self.over(lower, upper))
 
     def over(self, lower: Tensor, upper: Tensor) -> Tensor:
         """The mean and standard deviation of the integral between ``d`` limits in the domain.
 
-        Both are differentiable in the values and the limits. The graph is a linear function of
-        these, so it holds nothing of the GPs.
+        Both are differentiable in the values and the limits. The graph holds nothing of the GPs.
         """
-        limits = torch.stack([lower, upper])
-        moving = _tracked(limits)
-        with torch.set_grad_enabled(moving):
-            probe = limits.detach().requires_grad_(moving)
-            first, second = self.domain.to_unit(probe)
-            ordered = lower <= upper
-            box = Box(first.where(ordered, second), second.where(ordered, first))
-            parts = parts_within(self.tree, box)
-            total = self._combine(parts)
-        moments = total.detach()
-        if moving:
-            slopes = [torch.autograd.grad(each, probe, retain_graph=True)[0] for each in total]
-            finite = torch.stack(slopes).where(limits.isfinite(), 0.0)
-            moments = moments + (finite * _displacement(limits)).sum((1, 2))
-        if _tracked(self.values):
-            moments = moments + self._change_with_values(parts, total.detach())
+        limits, ordered = torch.stack([lower, upper]), lower <= upper
+        first, second = self.domain.to_unit(limits.where(limits.isfinite(), limits.detach()))
+        box = Box(first.where(ordered, second), second.where(ordered, first))
+        parts = parts_within(self.tree, box)
+        moments = self._combine(parts)
+        if is_tracked(self.values):
+            moments = moments + self._change_with_values(parts, moments.detach())
         return self._in_user_units(moments, (-1) ** int((~ordered).sum()))
 
     def _change_with_values(self, parts: Sequence[Part], total: Tensor) -> Tensor:
@@ -76,7 +67,7 @@ class Estimate:
         with torch.no_grad():
             weight = self.domain.weight(self.domain.from_unit(data.X).double())
             weights = value_weights(parts, total, bool((weight == weight[0]).all()))
-        change = _displacement(self.values)
+        change = displacement(self.values)
         if data.logarithmic:
             return change.expm1() @ weights
         return (change / math.exp(self.tree.log_scale)) @ weights
@@ -95,8 +86,7 @@ class Estimate:
             with torch.no_grad():
                 whole_leaf = self.tree.variance(part.node)
             fraction = part.fraction
-            with torch.set_grad_enabled(fraction.requires_grad):
-                mean, variance = part.moments()
+            mean, variance = part.moments()
             variance = part.factor**2 * variance + fraction * part.node.doubt
             terms.append(torch.stack([part.factor * mean, variance, fraction * whole_leaf]))
         mean, variance, held = torch.stack(terms).sum(0)
@@ -136,13 +126,3 @@ class Estimate:
         if mean <= 0:
             return 0 * moments + moments.new_tensor([-math.inf, math.inf])
         return torch.stack([mean.log() + self._log_unit, std / mean])
-
-
-def _tracked(tensor: Tensor) -> bool:
-    return tensor.requires_grad and torch.is_grad_enabled()
-
-
-def _displacement(tensor: Tensor) -> Tensor:
-    """Zeros with the gradient of ``tensor``, or with none where it is infinite."""
-    finite = tensor.where(tensor.isfinite(), 0.0)
-    return finite - finite.detach()

@@ -153,7 +153,8 @@ class TreeModel(Model):
         if X.shape[-2]:
             Y = sampler(posterior)
         else:
-            Y = posterior.mean.expand(*sampler.sample_shape, *posterior.mean.shape)
+            batch = torch.broadcast_shapes(X.shape[:-2], self.batch_shape)
+            Y = X.new_empty(*sampler.sample_shape, *batch, 0, self.num_outputs)
         return self.condition_on_observations(X, Y, observation_noise)
 
     def _variances(self, noise: Tensor, X: Tensor) -> Tensor:

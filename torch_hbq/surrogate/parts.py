@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import deepcopy
 from dataclasses import dataclass, replace
 
 import torch
@@ -11,6 +12,7 @@ from torch_hbq.box import Box
 from torch_hbq.models.gp import LeafGP
 from torch_hbq.models.leaf import Leaf
 from torch_hbq.models.warped import integrate_gp
+from torch_hbq.surrogate.linearisation import linearised
 from torch_hbq.tree import Node, Tree
 
 __all__ = ["Part", "parts_within"]
@@ -40,18 +42,34 @@ class Part:
         """The overlap's share of the leaf."""
         return (self.box.width / self.node.box.width).prod()
 
-    def moments(self, gp: LeafGP | None = None) -> Tensor:
+    def moments(self) -> Tensor:
         """The mean and variance of the integral, in the leaf's units, with inflation but no doubt.
 
-        Args:
-            gp: A GP to integrate in place of the leaf's own.
+        They are differentiable in the box.
         """
-        leaf = self.node.leaf
-        if gp is not None or self.box.lower.requires_grad or self.fraction < 1:
-            gp = leaf.gp if gp is None else gp
-            corners = leaf.box.to_unit(torch.stack([self.box.lower, self.box.upper]))
-            leaf = Leaf(leaf.fit)
-            leaf.gp, leaf.integral = gp, integrate_gp(gp, leaf.warp, Box(*corners))
+        leaf, corners = self.node.leaf, torch.stack([self.box.lower, self.box.upper])
+        if corners.requires_grad:
+            gp = self.frozen_gp(leaf.gp.train_targets)
+            return linearised(lambda probe: self.moments_of(gp, probe), corners)
+        with torch.no_grad():
+            return (
+                self.moments_of(leaf.gp, corners) if self.fraction < 1 else self._calibrated(leaf)
+            )
+
+    def moments_of(self, gp: LeafGP, corners: Tensor) -> Tensor:
+        """The same for a GP in place of the leaf's own, between ``2 x d`` corners."""
+        leaf = Leaf(self.node.leaf.fit)
+        leaf.gp, leaf.integral = gp, integrate_gp(gp, leaf.warp, Box(*leaf.box.to_unit(corners)))
+        return self._calibrated(leaf)
+
+    def frozen_gp(self, targets: Tensor) -> LeafGP:
+        """The leaf's GP on other targets, with hyperparameters that autograd does not record."""
+        own = self.node.leaf.gp
+        gp = own.with_data(own.train_inputs[0], targets, own.likelihood.noise)
+        gp.covar_module = deepcopy(own.covar_module)
+        return gp.requires_grad_(False)
+
+    def _calibrated(self, leaf: Leaf) -> Tensor:
         # A tree of this one leaf has the leaf's units.
         alone = replace(self.node, model=leaf, data=leaf.data, doubt=0.0)
         return torch.stack([leaf.mean, replace(self.tree, root=alone).variance(alone)])

@@ -27,7 +27,8 @@ class TreePosterior(GPyTorchPosterior):
     """
 
     def __init__(self, processes: Sequence[TreeProcess], X: Tensor, noise: bool | Tensor) -> None:
-        # The base class would take the distribution now; all else that it sets is this flag.
+        # The base class's constructor would need the distribution now. This is all else it sets.
+        self._device, self._dtype = X.device, torch.float64
         self._is_mt = len(processes) > 1
         self._processes = processes
         self._sites = [process.at(X) for process in processes]

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torch_hbq.models.gp import LeafGP
 from torch_hbq.models.leaf import Leaf
+from torch_hbq.surrogate.linearisation import value_and_jacobian
 from torch_hbq.surrogate.parts import Part
 
 __all__ = ["value_weights"]
@@ -76,19 +77,19 @@ def value_weights(parts: Sequence[Part], total: Tensor, shift_is_uniform: bool) 
     return weights
 
 
-@torch.enable_grad()
 def _differentiate(part: Part) -> tuple[Tensor, Tensor]:
     """A part's two moments, and their ``n x 2`` derivatives in its GP's targets."""
-    gp = part.node.leaf.gp
-    targets = gp.train_targets.detach().requires_grad_()
-    tracked = gp.with_data(gp.train_inputs[0], targets, gp.likelihood.noise)
-    mean, variance = part.moments(tracked)
-    most_likely = tracked.solved[1].square().mean()
-    if torch.isclose(most_likely, gp.outputscale, rtol=1e-2, atol=0):
-        # The output scale is no free hyperparameter here: it follows the values.
-        variance = variance * (most_likely / most_likely.detach())
-    slopes = [torch.autograd.grad(m, targets, retain_graph=True)[0] for m in (mean, variance)]
-    return torch.stack([mean, variance]).detach(), torch.stack(slopes, -1)
+
+    def moments(targets: Tensor) -> Tensor:
+        gp = part.frozen_gp(targets)
+        mean, variance = part.moments_of(gp, torch.stack([part.box.lower, part.box.upper]).detach())
+        most_likely = gp.solved[1].square().mean()
+        if torch.isclose(most_likely, gp.outputscale, rtol=1e-2, atol=0):
+            # The output scale is no free hyperparameter here: it follows the values.
+            variance = variance * (most_likely / most_likely.detach())
+        return torch.stack([mean, variance])
+
+    return value_and_jacobian(moments, part.node.leaf.gp.train_targets)
 
 
 @torch.enable_grad()
