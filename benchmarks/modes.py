@@ -63,7 +63,7 @@ class Benchmark:
 
     def tolerance(self, budget: int) -> dict[str, str]:
         """Whether runs that report convergence within ``budget`` are within their tolerance."""
-        families = {name: (budget,) for suite in self.suites.values() for name in suite}
+        families: Suite = {name: (budget,) for suite in self.suites.values() for name in suite}
         rows = []
         for rtol in TOLERANCES:
             records = self._run(families, {self.method: self.method}, rtol)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from bisect import bisect_right
 from collections.abc import Callable
 from functools import cache, partial
@@ -92,7 +91,8 @@ def _run_cubature(problem: Problem, scheme: str, limit: int) -> Estimate:
         maxEval=limit,
         vectorized=True,
     )
-    return Estimate(float(value), math.nan, sum(batches))
+    # The first call only checks the shape of the output, so the rule does not pay for it.
+    return Estimate(float(value), evaluations=sum(batches[1:]))
 
 
 PEERS: dict[str, Rule] = {

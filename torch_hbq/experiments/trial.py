@@ -157,7 +157,8 @@ class Trial:
         else:
             fields = _fields_of(self.method(watched, self.budget, self.seed))
         fields.update(seconds=time.perf_counter() - wall, cpu_seconds=time.process_time() - cpu)
-        fields["evaluations"] = fields.get("evaluations") or count
+        if fields.get("evaluations") is None:
+            fields["evaluations"] = count
         if fields["evaluations"] > self.budget:
             raise RuntimeError(f"{fields['evaluations']} evaluations on a budget of {self.budget}")
         return fields
@@ -191,7 +192,7 @@ class Trial:
 
 def _fields_of(answer: Estimate | float | Tensor | None) -> dict[str, Any]:
     if answer is None:
-        return {"status": NOT_APPLICABLE}
+        return {"status": NOT_APPLICABLE, "evaluations": 0}
     answer = answer if isinstance(answer, Estimate) else Estimate(float(answer))
     return {
         "estimate": float(answer.mean),

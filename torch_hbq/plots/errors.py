@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
 from scipy.special import ndtri
 from torch import Tensor
 
@@ -44,6 +44,8 @@ def convergence(
         floor = ax.get_ylim()[0]
         ax.fill_between(counts, floor, half, color="C0", alpha=0.12, linewidth=0)
         ax.set(ylabel="absolute error", ylim=(floor, None))
+        ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+        ax.xaxis.set_major_formatter("{x:g}")
     else:
         ax.plot(counts, means, ".-", color="C0", label="estimate")
         ax.fill_between(counts, means - half, means + half, alpha=0.2, lw=0, label="95% interval")
@@ -79,17 +81,22 @@ def variance_shares(
     bars = ax.barh(range(len(shares)), shares, color=colors)
     ax.bar_label(bars, [f"{share:.0%}" for share in shares], padding=3, fontsize="small")
     ax.set_yticks(range(len(shares)), labels, fontsize="small")
-    ax.set(xlabel="share of the variance", ylabel="leaf", ylim=(max(len(shares), 4) - 0.4, -0.6))
-    ax.margins(x=0.15)
+    ax.set(xlabel="leaf's share of the variance", ylim=(max(len(shares), 4) - 0.4, -0.6))
+    ax.spines[["top", "right"]].set_visible(False)
     ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     return ax
 
 
 def _describe(index: int, leaf: LeafSummary) -> str:
     if len(leaf.lower) > MAX_LABELLED_DIM:
-        return f"{index} ({leaf.num_points} points)"
+        return f"leaf {index} ({leaf.num_points} points)"
     sides = zip(leaf.lower.tolist(), leaf.upper.tolist(), strict=True)
-    return " x ".join(f"[{low:.3g}, {high:.3g}]" for low, high in sides)
+    return " x ".join(_side(low, high) for low, high in sides)
+
+
+def _side(low: float, high: float) -> str:
+    digits = next((n for n in range(3, 17) if f"{low:.{n}g}" != f"{high:.{n}g}"), 17)
+    return f"[{low:.{digits}g}, {high:.{digits}g}]"
 
 
 def qq(

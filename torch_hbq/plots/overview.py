@@ -8,6 +8,8 @@ from torch_hbq.plots.errors import convergence, variance_shares
 from torch_hbq.plots.partition import partition
 from torch_hbq.result import Result
 
+GRID = {"width_ratios": (5, 4, 2.5), "wspace": 0.07}
+
 
 def overview(
     result: Result, reference: float | None = None, *, figure: Figure | None = None
@@ -20,9 +22,7 @@ def overview(
         figure: Where to draw. By default a new figure that pyplot does not know, for ``savefig``.
     """
     figure = figure or Figure(figsize=(14, 4.2), layout="constrained")
-    left, middle, right = (
-        figure.add_subplot(cell) for cell in figure.add_gridspec(1, 3, width_ratios=(5, 4, 2.5))
-    )
+    left, middle, right = figure.subplots(1, 3, gridspec_kw=GRID)
     partition(result, ax=left)
     convergence(result, reference, ax=middle)
     variance_shares(result, ax=right)

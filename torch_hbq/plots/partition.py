@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,7 +21,7 @@ from torch_hbq.validation import check_count
 CURVE_POINTS = 1000
 PIXELS = 128
 CHUNK = 512  # Points per prediction, which bounds the memory.
-LEAST_OPPOSITE = 0.1  # Colours diverge once the other sign reaches this share of the peak.
+LEAST_OPPOSITE = 0.1  # Colours diverge once values of the other sign reach this share of the peak.
 
 
 def partition(
@@ -93,7 +94,8 @@ class _Slice:
 
     def centres(self, dim: int, count: int) -> np.ndarray:
         """The centres of ``count`` equal cells along a variable."""
-        return np.linspace(*self.limits[:, dim].tolist(), 2 * count + 1)[1::2]
+        low, high = self.limits[:, dim]
+        return np.linspace(low, high, 2 * count + 1)[1::2]
 
     @torch.no_grad()
     def predict(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -102,7 +104,7 @@ class _Slice:
         points[:, self.dims] = coordinates
         parts = []
         for chunk in torch.as_tensor(points, device=self.result.X.device).split(CHUNK):
-            posterior = self.result.model.posterior(chunk, output_indices=[self.output])
+            posterior: Any = self.result.model.posterior(chunk, output_indices=[self.output])
             parts.append(torch.cat([posterior.mean, posterior.variance.sqrt()], -1))
         mean, std = as_array(torch.cat(parts)).T
         return mean, std
@@ -135,7 +137,8 @@ def _draw_curve(ax: Axes, view: _Slice) -> None:
 def _draw_map(ax: Axes, view: _Slice) -> None:
     grid = np.stack(np.meshgrid(*(view.centres(dim, PIXELS) for dim in view.dims)), -1)
     mean = view.predict(grid.reshape(-1, 2))[0].reshape(PIXELS, PIXELS)
-    signed = min(mean.max(), -mean.min()) > LEAST_OPPOSITE * np.abs(mean).max()
+    opposite = min(view.Y.max(initial=0), -view.Y.min(initial=0))
+    signed = opposite > LEAST_OPPOSITE * np.abs(view.Y).max(initial=0)
     (left, bottom), (right, top) = view.limits[:, view.dims]
     image = ax.imshow(
         mean,
@@ -151,5 +154,6 @@ def _draw_map(ax: Axes, view: _Slice) -> None:
         width, height = upper - lower
         ax.add_patch(Rectangle(lower, width, height, fill=False, edgecolor="0.15", linewidth=0.9))
     size = float(np.clip(2500 / max(len(view.X), 1), 4, 14))
-    ax.scatter(*view.X[:, view.dims].T, s=size, c="black", edgecolors="white", linewidths=0.35)
+    across, up = view.X[:, view.dims].T
+    ax.scatter(across, up, s=size, c="black", edgecolors="white", linewidths=0.35)
     ax.set(ylabel=f"$x_{{{view.dims[1]}}}$", ylim=(bottom, top))
