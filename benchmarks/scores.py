@@ -18,7 +18,7 @@ GROSS_MISS = 5  # half-widths
 FORMATS = {
     "error": ".1e",
     "peer's error": ".1e",
-    "gain": ",.2f",
+    "gain": ".3g",
     "worst cell": ".2g",
     "coverage": ".0%",
     "worst family": ".0%",

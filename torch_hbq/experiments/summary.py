@@ -130,8 +130,8 @@ STATISTICS: Mapping[str, Statistic] = MappingProxyType(
         "under_split": _share("too few segments", _surplus_has_sign(-1)),
         "orders": _share("right Matérn orders", lambda r: r.orders_right),
         "z_spread": Statistic("standard deviation of z-scores", ".2f", _z_spread),
-        "gain": _ratio("baseline's error over own", ".5g", lambda r: r.error),
-        "tightness": _ratio("baseline's standard deviation over own", ".5g", lambda r: r.std),
+        "gain": _ratio("baseline's error over own", ".4g", lambda r: r.error),
+        "tightness": _ratio("baseline's standard deviation over own", ".4g", lambda r: r.std),
     }
 )
 
