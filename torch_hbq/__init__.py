@@ -7,7 +7,9 @@ if TYPE_CHECKING:
     from torch_hbq.api import from_data, integrate
     from torch_hbq.box import Box
     from torch_hbq.errors import IntegrandError
+    from torch_hbq.evaluation.command import Command
     from torch_hbq.evaluation.journal import JournalError, JournalWriteError
+    from torch_hbq.evaluation.umbridge_model import UMBridgeModel
     from torch_hbq.fitted_model import integrate_model
     from torch_hbq.integrator import Integrator
     from torch_hbq.method import Method
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Box",
+    "Command",
     "IntegrandError",
     "Integrator",
     "JournalError",
@@ -23,6 +26,7 @@ __all__ = [
     "Method",
     "Result",
     "Status",
+    "UMBridgeModel",
     "from_data",
     "integrate",
     "integrate_model",
@@ -31,6 +35,7 @@ __all__ = [
 # Names are imported on first use, so that the command line's help does not wait for torch.
 _HOMES = {
     "Box": "box",
+    "Command": "evaluation.command",
     "IntegrandError": "errors",
     "Integrator": "integrator",
     "JournalError": "evaluation.journal",
@@ -38,6 +43,7 @@ _HOMES = {
     "Method": "method",
     "Result": "result",
     "Status": "status",
+    "UMBridgeModel": "evaluation.umbridge_model",
     "from_data": "api",
     "integrate": "api",
     "integrate_model": "fitted_model",

@@ -5,7 +5,7 @@ Subcommands import torch inside their bodies, so that ``--help`` and a mistyped 
 
 import typer
 
-from torch_hbq.cli import bench, demo, run
+from torch_hbq.cli import ask, bench, demo, estimate, run, tell
 
 __all__ = ["app"]
 
@@ -17,6 +17,9 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command()(run.run)
+app.command()(ask.ask)
+app.command()(tell.tell)
+app.command()(estimate.estimate)
 app.command()(bench.bench)
 app.command()(demo.demo)
 

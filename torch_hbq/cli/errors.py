@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from enum import IntEnum
+from pathlib import Path
 from typing import NoReturn
 
 import typer
+
+from torch_hbq.evaluation.journal import JournalError, JournalWriteError
+from torch_hbq.tables import TableError
 
 
 class ExitCode(IntEnum):
@@ -15,6 +20,8 @@ class ExitCode(IntEnum):
 
     INTEGRAND_FAILED = 1
     BAD_INPUT = 2  # As for a bad command-line option.
+    NO_POINTS = 3
+    WRITE_FAILED = 4
 
 
 class ConfigError(ValueError):
@@ -45,3 +52,18 @@ def fail(message: str, code: ExitCode) -> NoReturn:
     """Print ``message`` on standard error, and end the command."""
     typer.echo(f"error: {message}", err=True)
     raise typer.Exit(int(code))
+
+
+@contextmanager
+def reporting(source: Path, table: Path | None = None) -> Iterator[None]:
+    """End the command with one message if the file ``source``, a table or a journal is at fault."""
+    try:
+        yield
+    except ConfigError as error:
+        fail(f"{source}: {error}", ExitCode.BAD_INPUT)
+    except TableError as error:
+        fail(f"{table or source}: {error}", ExitCode.BAD_INPUT)
+    except JournalError as error:
+        fail(str(error), ExitCode.BAD_INPUT)
+    except JournalWriteError as error:
+        fail(str(error), ExitCode.WRITE_FAILED)

@@ -15,10 +15,10 @@ LEVEL = 0.95
 def as_json(result: Result, reference: float | None = None) -> str:
     """One JSON object on one line. A number that is not finite becomes ``null``."""
     record: dict[str, Any] = {
-        "estimate": _finite(float(result.mean)),
-        "std": _finite(float(result.std)),
+        "estimate": _finite(result.mean.tolist()),
+        "std": _finite(result.std.tolist()),
         "level": LEVEL,
-        "interval": [_finite(float(end)) for end in result.interval(LEVEL)],
+        "interval": [_finite(end.tolist()) for end in result.interval(LEVEL)],
         "evaluations": result.num_evaluations,
         "leaves": len(result.leaves),
         "status": result.status.value,
@@ -31,12 +31,16 @@ def as_json(result: Result, reference: float | None = None) -> str:
 
 def as_text(result: Result, reference: float | None = None) -> str:
     """An aligned table, with as many digits as the uncertainty warrants."""
-    mean, std = float(result.mean), float(result.std)
-    low, high = map(float, result.interval(LEVEL))
-    digits = _significant_digits(mean, std)
+    columns = (each.reshape(-1).tolist() for each in (result.mean, result.std))
+    lows, highs = (end.reshape(-1).tolist() for end in result.interval(LEVEL))
+    estimates, intervals = [], []
+    for mean, std, low, high in zip(*columns, lows, highs, strict=True):
+        digits = _significant_digits(mean, std)
+        estimates.append(f"{mean:#.{digits}g} (std {std:.2g})")
+        intervals.append(f"[{low:#.{digits}g}, {high:#.{digits}g}]")
     rows = {
-        "estimate": f"{mean:#.{digits}g} (std {std:.2g})",
-        f"{LEVEL:.0%} interval": f"[{low:#.{digits}g}, {high:#.{digits}g}]",
+        "estimate": ", ".join(estimates),
+        f"{LEVEL:.0%} interval": ", ".join(intervals),
         "evaluations": result.num_evaluations,
         "leaves": len(result.leaves),
         "status": f"{result.status.value}: {result.status.advice}",
@@ -46,7 +50,9 @@ def as_text(result: Result, reference: float | None = None) -> str:
     return "\n".join(f"{label:<14}{value}" for label, value in rows.items())
 
 
-def _finite(value: float) -> float | None:
+def _finite(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
     return value if math.isfinite(value) else None
 
 

@@ -9,7 +9,8 @@ import typer
 
 from torch_hbq.cli import report
 from torch_hbq.cli.config import load_config
-from torch_hbq.cli.errors import ConfigError, ExitCode, fail
+from torch_hbq.cli.errors import ConfigError, ExitCode, fail, reporting
+from torch_hbq.cli.options import JsonOption
 from torch_hbq.cli.picture import PlotOption, save_picture
 from torch_hbq.cli.schema import RunConfig
 
@@ -19,44 +20,48 @@ if TYPE_CHECKING:
 
 def run(
     config: Annotated[Path, typer.Argument(help="A TOML file, such as configs/sir.toml.")],
-    json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    json: JsonOption = False,
     plot: PlotOption = None,
 ) -> None:
-    """Integrate the built-in problem or the function that CONFIG names."""
-    try:
-        # Whatever the integrand prints must not mix with the result.
-        with redirect_stdout(sys.stderr):
-            result, reference = _integrate(load_config(config, RunConfig), config.parent)
-    except ConfigError as error:
-        fail(f"{config}: {error}", ExitCode.BAD_INPUT)
+    """Integrate the built-in problem, function, program or model that CONFIG names."""
+    # Whatever the integrand prints must not mix with the result.
+    with reporting(config), redirect_stdout(sys.stderr):
+        result, reference = _integrate(load_config(config, RunConfig), config)
     typer.echo(report.as_json(result, reference) if json else report.as_text(result, reference))
     if plot is not None:
         save_picture(result, reference, plot)
 
 
-def _integrate(config: RunConfig, folder: Path) -> tuple["Result", float | None]:
-    from torch_hbq import IntegrandError, integrate
+def _integrate(config: RunConfig, path: Path) -> tuple["Result", float | None]:
+    from torch_hbq import IntegrandError, JournalError, integrate
+    from torch_hbq.cli.executors import open_executor
     from torch_hbq.cli.method_table import build_method
     from torch_hbq.cli.target import load_target
 
     method = build_method(config.method)
-    target = load_target(config, folder)
+    target = load_target(config, path.parent)
+    checkpoint = config.journal(path) if config.checkpoint else None
     try:
-        result = integrate(
-            target.f,
-            target.lower,
-            target.upper,
-            budget=config.budget,
-            rtol=config.rtol,
-            atol=config.atol,
-            seed=config.seed,
-            method=method,
-            numpy=target.numpy,
-            vectorized=target.vectorized,
-            progress=sys.stderr.isatty(),
-        )
+        with open_executor(config) as executor:
+            result = integrate(
+                target.f,
+                target.lower,
+                target.upper,
+                method=method,
+                numpy=target.numpy,
+                vectorized=target.vectorized,
+                executor=executor,
+                batch_size=config.batch_size,
+                checkpoint=checkpoint,
+                progress=sys.stderr.isatty(),
+                **config.run_settings(),
+            )
     except IntegrandError as error:
-        fail(str(error), ExitCode.INTEGRAND_FAILED)
+        kept = f"finished evaluations are in {checkpoint}; run again to resume"
+        advice = kept if checkpoint else "set checkpoint in the config to keep finished evaluations"
+        fail(f"{error}\n{advice}", ExitCode.INTEGRAND_FAILED)
+    except JournalError:
+        raise
     except (TypeError, ValueError) as error:
         raise ConfigError(str(error)) from error
     return result, target.reference

@@ -1,12 +1,17 @@
-"""The keys of a config for ``torch-hbq run``."""
+"""The keys of a config for ``torch-hbq run``, ``ask`` and ``tell``."""
 
 from __future__ import annotations
 
-from typing import Annotated, Any, Self
+import math
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from torch_hbq.cli.config import Table
+from torch_hbq.tables.names import VALUE, check_names, default_axes
+
+MAX_WORKERS = 1024
 
 Limits = Annotated[
     list[Annotated[float, Field(allow_inf_nan=True)]],
@@ -25,14 +30,59 @@ class ProblemTable(Table):
     seed: int = Field(default=0, ge=0)
 
 
-class IntegrandTable(Table):
-    """``[integrand]``: the user's own function and its limits, which `integrate` checks."""
+class UMBridgeTable(Table):
+    """``[integrand.umbridge]``: a model on a UM-Bridge server."""
 
-    function: str
+    url: str
+    model: str = "forward"
+    config: dict[str, Any] = Field(default_factory=dict)
+
+
+class IntegrandTable(Table):
+    """``[integrand]``: the user's own integrand and its limits, which `integrate` checks.
+
+    With no function, command or model it serves ``ask`` and ``tell`` only.
+    """
+
+    function: str | None = None
+    command: list[str] | None = Field(default=None, min_length=1)
+    umbridge: UMBridgeTable | None = None
     lower: Limits
     upper: Limits
+    names: list[str] | None = None
+    outputs: list[str] | None = Field(default=None, min_length=1)
     numpy: bool = False
     vectorized: bool = True
+    timeout: float | None = Field(default=None, gt=0)
+    retries: int = Field(default=0, ge=0)
+
+    @property
+    def axes(self) -> list[str]:
+        """The names of the axes."""
+        return self.names or default_axes(len(self.lower))
+
+    @field_validator("command", mode="before")
+    @classmethod
+    def _is_no_shell_string(cls, value: Any) -> Any:
+        if isinstance(value, str):
+            raise ValueError(
+                'should be a list such as ["./solver", "{x1}"], not one string; no shell is used'
+            )
+        return value
+
+    @model_validator(mode="after")
+    def _keys_fit_together(self) -> Self:
+        given = self.model_fields_set
+        if len(given & {"function", "command", "umbridge"}) > 1:
+            raise ValueError("give only one of function, command and umbridge")
+        owners = {"function": ("numpy", "vectorized"), "command": ("timeout", "retries")}
+        for owner, keys in owners.items():
+            if owner not in given and (stray := given.intersection(keys)):
+                raise ValueError(f"{min(stray)} applies only to a {owner}")
+        if self.names is not None and len(self.names) != len(self.lower):
+            raise ValueError(f"there are {len(self.names)} names for {len(self.lower)} axes")
+        check_names([*self.axes, *(self.outputs or [VALUE])])
+        return self
 
     @field_validator("function")
     @classmethod
@@ -50,9 +100,35 @@ class RunConfig(Table):
     rtol: float = Field(default=0.0, ge=0)
     atol: float = Field(default=0.0, ge=0)
     seed: int = Field(default=0, ge=0)
+    noise: float | Literal["fit"] | None = None
+    checkpoint: str | None = Field(default=None, min_length=1)
+    batch_size: int | None = Field(default=None, ge=1)
+    workers: int = Field(default=1, ge=1, le=MAX_WORKERS)
+    dask: str | None = Field(default=None, min_length=1)
     problem: ProblemTable | None = None
     integrand: IntegrandTable | None = None
     method: MethodTable = Field(default_factory=dict)
+
+    def run_settings(self) -> dict[str, Any]:
+        """The keys that go to an `Integrator` as they are."""
+        return self.model_dump(include={"budget", "rtol", "atol", "seed", "noise"})
+
+    def journal(self, path: Path) -> Path:
+        """The journal of the config at ``path``: its ``checkpoint``, or else a file beside it."""
+        return path.parent / (self.checkpoint or f"{path.stem}.journal")
+
+    @field_validator("noise", mode="before")
+    @classmethod
+    def _is_a_deviation_or_fit(cls, value: Any) -> Any:
+        if value != "fit" and not (type(value) in (int, float) and 0 <= value < math.inf):
+            raise ValueError(f'should be a standard deviation or "fit", not {value!r}')
+        return value
+
+    @model_validator(mode="after")
+    def _has_one_executor(self) -> Self:
+        if self.dask is not None and "workers" in self.model_fields_set:
+            raise ValueError("give workers (on this machine) or dask (a cluster), not both")
+        return self
 
     @model_validator(mode="after")
     def _has_one_target(self) -> Self:

@@ -14,6 +14,9 @@ from typing import Any
 from torch_hbq import problems
 from torch_hbq.cli.errors import ConfigError, unknown
 from torch_hbq.cli.schema import IntegrandTable, ProblemTable, RunConfig
+from torch_hbq.evaluation.command import Command
+from torch_hbq.evaluation.simulator import SimulatorError
+from torch_hbq.evaluation.umbridge_model import UMBridgeModel
 
 
 @dataclass(frozen=True)
@@ -32,8 +35,27 @@ def load_target(config: RunConfig, folder: Path) -> Target:
     """What ``config`` asks to integrate. Its paths are relative to ``folder``."""
     if config.problem is not None:
         return _built_in(config.problem)
-    assert config.integrand is not None
-    return _own(config.integrand, folder)
+    table = config.integrand
+    assert table is not None
+    if table.function is not None:
+        f = _function(table.function, folder, travels=config.dask is not None)
+    elif table.command is not None:
+        f = _command(table, folder)
+    elif table.umbridge is not None:
+        f = _model(table)
+    else:
+        raise ConfigError(
+            "integrand: give a function, a command or umbridge; "
+            "or evaluate it yourself, with torch-hbq ask and tell"
+        )
+    return Target(f, table.lower, table.upper, table.numpy, table.vectorized)
+
+
+def load_limits(config: RunConfig) -> tuple[Sequence[float], Sequence[float]]:
+    """The lower and upper limits of ``config``. No code of the user's is run for them."""
+    source = config.integrand if config.problem is None else _built_in(config.problem)
+    assert source is not None
+    return source.lower, source.upper
 
 
 def _built_in(table: ProblemTable) -> Target:
@@ -45,16 +67,47 @@ def _built_in(table: ProblemTable) -> Target:
     return Target(problem.f, lower, upper, reference=problem.integral)
 
 
-def _own(table: IntegrandTable, folder: Path) -> Target:
-    file, _, name = table.function.rpartition(":")
+def _command(table: IntegrandTable, folder: Path) -> Command:
+    assert table.command is not None
+    try:
+        return Command(
+            table.command,
+            names=table.axes,
+            timeout=table.timeout,
+            retries=table.retries,
+            cwd=folder.resolve(),
+        )
+    except ValueError as error:
+        raise ConfigError(f"integrand.command: {error}") from error
+
+
+def _model(table: IntegrandTable) -> UMBridgeModel:
+    assert table.umbridge is not None
+    try:
+        model = UMBridgeModel(table.umbridge.url, table.umbridge.model, table.umbridge.config)
+    except (ImportError, SimulatorError) as error:
+        raise ConfigError(f"integrand.umbridge: {error}") from error
+    if model.dim != len(table.lower):
+        raise ConfigError(
+            f"integrand.umbridge: the model takes {model.dim} inputs, "
+            f"but the limits have {len(table.lower)}"
+        )
+    return model
+
+
+def _function(reference: str, folder: Path, travels: bool) -> Callable[..., Any]:
+    file, _, name = reference.rpartition(":")
     module = _import_file((folder / file).resolve())
     if not hasattr(module, name):
         functions = [key for key, value in vars(module).items() if callable(value)]
         raise unknown("function", name, functions, "integrand.function")
-    f = getattr(module, name)
+    f: Callable[..., Any] = getattr(module, name)
     if not callable(f):
         raise ConfigError(f"integrand.function: {name!r} in {file} is not a function")
-    return Target(f, table.lower, table.upper, table.numpy, table.vectorized)
+    if travels:
+        # Workers cannot import the file. With no module to refer to, Dask sends the code itself.
+        del sys.modules[module.__name__]
+    return f
 
 
 def _import_file(path: Path) -> ModuleType:

@@ -114,12 +114,12 @@ class Journal:
         if self._file.seek(0, os.SEEK_END) > MAX_BYTES:
             raise self._refusal(f"is larger than the limit of {MAX_BYTES >> 20} MiB")
         self._file.seek(0)
-        data = self._file.read()
-        if not data.endswith(b"\n") and encode(self.subject).startswith(data.rstrip(b"\0")):
+        # A kill cuts the last line short, and a power cut can leave zeros in or after it.
+        data = self._file.read().rstrip(b"\0")
+        if not data.endswith(b"\n") and encode(self.subject).startswith(data):
             return
         lines = data.splitlines(keepends=True)
         self._check_header(lines[0])
-        # A kill cuts the last line short, and a power cut can leave zeros in its place.
         if decode(lines[-1]) is None and (b"\0" in lines[-1] or not lines[-1].endswith(b"\n")):
             lines.pop()
         width = None

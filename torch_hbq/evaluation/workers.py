@@ -34,7 +34,7 @@ class Workers:
         # share this attribute.
         if isinstance(size := getattr(self._executor, "_max_workers", None), int):
             return size
-        client = getattr(self._executor, "_client", None)
+        client: Any = getattr(self._executor, "_client", None)
         return max(sum(client.nthreads().values()), 1) if hasattr(client, "nthreads") else 1
 
     def each(

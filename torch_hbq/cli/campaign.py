@@ -1,0 +1,127 @@
+"""A run that lives in its journal between calls of ``ask`` and ``tell``."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from torch_hbq.cli.errors import ConfigError
+from torch_hbq.cli.method_table import build_method
+from torch_hbq.cli.schema import RunConfig
+from torch_hbq.cli.target import load_limits
+from torch_hbq.evaluation.checkpoint import open_journal, tell_records
+from torch_hbq.evaluation.journal import Journal
+from torch_hbq.evaluation.records import Record
+from torch_hbq.integrator import Integrator
+from torch_hbq.ledger import MAX_EVALUATIONS
+from torch_hbq.tables import Row, Table, TableError
+from torch_hbq.tables.names import VALUE, default_axes
+from torch_hbq.tables.rounding import Point, into_limits, restore_points
+
+# Spreadsheets keep 15 digits, so a value that went through one may differ by this much.
+SAME_VALUE = 1e-14
+
+
+@contextmanager
+def open_campaign(config: RunConfig, path: Path) -> Iterator[Campaign]:
+    """The run of the config at ``path``, with its journal locked."""
+    lower, upper = load_limits(config)
+    # Each call fits from scratch, with no earlier rounds in which leaves would have been split.
+    method = replace(build_method(config.method), eager_splits=True)
+    try:
+        run = Integrator(lower, upper, method=method, **config.run_settings())
+    except (TypeError, ValueError) as error:
+        raise ConfigError(str(error)) from error
+    table = config.integrand
+    axes = (table and table.names) or default_axes(run.ledger.domain.dim)
+    outputs = (table and table.outputs) or []
+    with open_journal(config.journal(path), run) as journal:
+        try:
+            tell_records(run, journal.evaluations)
+            run.reserve(journal.pending)
+        except ValueError as error:
+            raise ConfigError(f"the journal {journal.path} does not fit: {error}") from error
+        yield Campaign(run, journal, axes, outputs, noisy=bool(config.noise))
+
+
+@dataclass(frozen=True)
+class Campaign:
+    """A run and the journal that it was rebuilt from.
+
+    Attributes:
+        run: The run, which has been told all that the journal holds.
+        journal: The journal.
+        axes: The names of the coordinates' columns.
+        outputs: The names of the values' columns, if the config gives them.
+        noisy: Whether the config declares noise.
+    """
+
+    run: Integrator
+    journal: Journal
+    axes: Sequence[str]
+    outputs: Sequence[str]
+    noisy: bool
+
+    @property
+    def asked(self) -> list[Point]:
+        """Every point that was ever handed out. Their ids count from 1."""
+        return [record.x for record in self.journal.records if record.y is None]
+
+    @property
+    def pending(self) -> dict[int, Point]:
+        """The points that still lack a value, by id."""
+        waiting = set(self.journal.pending)
+        return {key: x for key, x in enumerate(self.asked, start=1) if x in waiting}
+
+    @property
+    def value_columns(self) -> Sequence[str]:
+        """The names of the columns that `ask` leaves empty."""
+        return self.outputs or [VALUE]
+
+    def ask(self, count: int | None) -> dict[int, Point]:
+        """New points by id, which are in the journal on return."""
+        first = len(self.asked) + 1
+        points = [tuple(x) for x in self.run.ask(count).tolist()]
+        self.journal.append([Record(x) for x in points])
+        return dict(enumerate(points, start=first))
+
+    def tell(self, table: Table, as_written: bool) -> int:
+        """Record a table's rows, all or none, and return how many of them were new."""
+        evaluations, subject = self.journal.evaluations, self.journal.subject
+        told: dict[Point, list[Point]] = defaultdict(list)
+        for record in evaluations:
+            told[record.x].append(record.y or ())
+        width = len(evaluations[0].y or ()) if evaluations else len(table.values)
+        if width != len(table.values):
+            raise TableError(f"the journal has {width} values a point; name them under outputs")
+        rows = table.rows if as_written else restore_points(table.rows, self.asked, told)
+        stage = evaluations[-1].stage if evaluations else 0
+        records = []
+        for row in (into_limits(row, subject.lower, subject.upper) for row in rows):
+            if self._is_new(row, told[row.x]):
+                told[row.x].append(row.y)
+                records.append(Record(row.x, row.y, row.noise, stage=stage))
+        if len(evaluations) + len(records) > MAX_EVALUATIONS:
+            raise TableError(f"a run holds at most {MAX_EVALUATIONS:,} evaluations")
+        try:
+            tell_records(self.run, records)
+        except ValueError as error:
+            raise TableError(str(error)) from error
+        self.journal.append(records)
+        return len(records)
+
+    def _is_new(self, row: Row, known: list[Point]) -> bool:
+        for values in known:
+            if all(abs(a - b) <= SAME_VALUE * abs(a) for a, b in zip(values, row.y, strict=True)):
+                return False
+        if known and not (self.noisy or row.noise):
+            raise TableError(
+                f"the point {list(row.x)} has the value {', '.join(map(str, known[0]))} already, "
+                f"not {', '.join(map(str, row.y))}; if the values are noisy, set noise in the "
+                f"config; if the first was wrong, delete its line from {self.journal.path}",
+                row.number,
+            )
+        return True
