@@ -14,7 +14,7 @@ KINK = 0.37
 INTEGRAL = ((2 - math.exp(-3 * KINK) - math.exp(-3 * (1 - KINK))) / 3) ** 2
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workers", type=int, default=8)
     parser.add_argument("--sleep", type=float, default=0.2, help="seconds per evaluation")
@@ -23,11 +23,11 @@ def main():
     options = parser.parse_args()
     torch.set_num_threads(1)
 
-    def f(x):
+    def f(x: torch.Tensor) -> torch.Tensor:
         time.sleep(options.sleep)
         return (-3 * (x - KINK).abs().sum()).exp()
 
-    def timed(label, executor):
+    def timed(label: str, executor: ThreadPoolExecutor | None) -> float:
         start = time.perf_counter()
         result = integrate(
             f,
