@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from torch_hbq.api import from_data, integrate
     from torch_hbq.box import Box
+    from torch_hbq.distribution_integrator import DistributionIntegrator
     from torch_hbq.errors import IntegrandError
     from torch_hbq.evaluation.command import Command
     from torch_hbq.evaluation.journal import JournalError, JournalWriteError
     from torch_hbq.evaluation.umbridge_model import UMBridgeModel
+    from torch_hbq.expectations import expectation, log_evidence
     from torch_hbq.fitted_model import integrate_model
     from torch_hbq.integrator import Integrator
     from torch_hbq.method import Method
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Box",
     "Command",
+    "DistributionIntegrator",
     "IntegrandError",
     "Integrator",
     "JournalError",
@@ -27,15 +30,18 @@ __all__ = [
     "Result",
     "Status",
     "UMBridgeModel",
+    "expectation",
     "from_data",
     "integrate",
     "integrate_model",
+    "log_evidence",
 ]
 
 # Names are imported on first use, so that the command line's help does not wait for torch.
 _HOMES = {
     "Box": "box",
     "Command": "evaluation.command",
+    "DistributionIntegrator": "distribution_integrator",
     "IntegrandError": "errors",
     "Integrator": "integrator",
     "JournalError": "evaluation.journal",
@@ -44,9 +50,11 @@ _HOMES = {
     "Result": "result",
     "Status": "status",
     "UMBridgeModel": "evaluation.umbridge_model",
+    "expectation": "expectations",
     "from_data": "api",
     "integrate": "api",
     "integrate_model": "fitted_model",
+    "log_evidence": "expectations",
 }
 _SUBMODULES = (
     "acquisition",

@@ -43,7 +43,7 @@ def integrate(
 
     Args:
         f: Maps ``n x d`` points to ``n`` or ``n x 1`` values, or ``n x m`` for ``m`` integrands.
-        lower: The lower limits: a number, or one per axis.
+        lower: The lower limits: a number, or one per axis. Limits may be infinite.
         upper: The upper limits.
         budget: A hard cap on evaluations. No point is evaluated twice, and none on the boundary.
         rtol: Stop once the 95% half-width is below ``atol + rtol * abs(mean)``.
@@ -104,7 +104,7 @@ def from_data(
     Args:
         X: ``n x d`` points within the limits. Repeats must agree, unless there is noise.
         Y: ``n`` or ``n x 1`` values, or ``n x m`` for ``m`` integrands.
-        lower: The lower limits: a number, or one per axis.
+        lower: The lower limits: a number, or one per axis. Limits may be infinite.
         upper: The upper limits.
         method: ``"default"``, ``"paper"``, ``"bq"`` or a `Method`.
         noise: The standard deviation of the values, one for each, or ``"fit"``.

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_hbq.box import Box
+from torch_hbq.charts import Law, chart_of_limits
 
 __all__ = ["Domain", "Limits", "as_real_tensor"]
 
@@ -38,17 +39,21 @@ def as_real_tensor(name: str, value: Any, device: torch.device | None = None) ->
 
 
 class Domain:
-    """A box of integration.
+    """A box of integration, which may be infinite, and may be weighted by a distribution.
 
     Attributes:
         lower: The ``d`` lower limits as given, with their graph.
         upper: The same for the upper limits, which may be the smaller ones.
         box: The limits in order, as float64 constants.
         dtype: The dtype of the points that the integrand gets.
-        measure: The signed volume: what an integral over the unit cube is multiplied by.
+        law: The distribution, if there is one.
+        chart: The map from the unit cube.
+        measure: What an integral over the unit cube is multiplied by: a finite box's signed volume.
     """
 
-    def __init__(self, lower: Limits, upper: Limits, dtype: torch.dtype | None = None) -> None:
+    def __init__(
+        self, lower: Limits, upper: Limits, dtype: torch.dtype | None = None, law: Law | None = None
+    ) -> None:
         typed = [v for v in (lower, upper) if isinstance(v, (Tensor, np.ndarray))]
         devices = {v.device for v in typed if isinstance(v, Tensor)}
         if len(devices) > 1:
@@ -70,7 +75,10 @@ class Domain:
             )
         low, high = torch.broadcast_tensors(low.reshape(-1), high.reshape(-1).to(low.device))
         if not 1 <= len(low) <= MAX_DIM:
-            raise ValueError(f"the limits must have 1 to {MAX_DIM} dimensions, got {len(low)}")
+            raise ValueError(
+                f"the {'limits' if law is None else 'distribution'} must have 1 to {MAX_DIM} "
+                f"dimensions, got {len(low)}"
+            )
         self.lower, self.upper, self.dtype, self.device = (
             low.double(),
             high.double(),
@@ -78,17 +86,24 @@ class Domain:
             low.device,
         )
         low, high = self.lower.detach(), self.upper.detach()
-        if not (high - low).isfinite().all():
-            raise ValueError(f"the limits must be finite, got {low.tolist()} and {high.tolist()}")
-        self.box = Box(low.minimum(high), low.maximum(high))
-        self.measure = math.prod((high - low).tolist())
+        if low.isnan().any() or high.isnan().any():
+            raise ValueError(f"the limits must not be NaN, got {low.tolist()} and {high.tolist()}")
+        self.box, self.law = Box(low.minimum(high), low.maximum(high)), law
+        self.chart = chart_of_limits(self.box) if law is None else law.chart
         self.empty = bool((low == high).any())
+        self.measure = 0.0 if self.empty else (-1) ** int((low > high).sum()) * self.chart.volume
         if not (self.empty or 0 < abs(self.measure) < math.inf):
             raise ValueError("the volume between the limits is beyond the range of float64")
         first, last = self.box.lower.to(dtype), self.box.upper.to(dtype)
         self._interior = first.nextafter(last), last.nextafter(first)
         if not self.empty and (self._interior[0] >= last).any():
             raise ValueError(f"no {dtype} number lies between the limits; shift the variable")
+
+    @classmethod
+    def of_law(cls, law: Law, dtype: torch.dtype | None = None) -> Domain:
+        """The support of a distribution, weighted by its density."""
+        lower, upper = law.limits
+        return cls(lower, upper, dtype, law)
 
     @property
     def dim(self) -> int:
@@ -97,16 +112,29 @@ class Domain:
 
     def from_unit(self, unit: Tensor) -> Tensor:
         """``n x d`` points of the unit cube, as the integrand gets them: never on the boundary."""
-        return self.box.from_unit(unit).to(self.dtype).clamp(*self._interior)
+        return self.chart.from_unit(unit).to(self.dtype).clamp(*self._interior)
 
     def to_unit(self, X: Tensor) -> Tensor:
         """The integrand's ``n x d`` points in the unit cube."""
-        return self.box.to_unit(X.double()).clamp(0, 1)
+        return self.chart.to_unit(X.double()).clamp(0, 1)
 
-    def contains(self, X: Tensor) -> Tensor:
-        """Which of ``n x d`` points lie within the limits, to the precision of their dtype."""
-        return Box(self.box.lower.to(X.dtype), self.box.upper.to(X.dtype)).contains(X)
+    def contains(self, X: Tensor, infinite: bool = False) -> Tensor:
+        """Which of ``n x d`` points lie within the limits, to the precision of their dtype.
+
+        An infinite limit counts as within them only if ``infinite``.
+        """
+        within = Box(self.box.lower.to(X.dtype), self.box.upper.to(X.dtype)).contains(X)
+        return within if infinite else within & X.isfinite().all(-1)
 
     def weight(self, X: Tensor, logarithmic: bool = False) -> Tensor:
         """The factor on values at ``n x d`` points, beside `measure`, or its logarithm."""
-        return X.new_full(X.shape[:1], 0.0 if logarithmic else 1.0, dtype=torch.float64)
+        log_weight = self.chart.log_weight(self.to_unit(X))
+        return log_weight if logarithmic else log_weight.exp()
+
+    def tilt(self, X: Tensor) -> Tensor:
+        """``n`` zeros, with the gradient of the log density in a distribution's parameters.
+
+        Added to the log weights, it differentiates the integral while the points stay fixed.
+        """
+        log_density = X.new_zeros(len(X)) if self.law is None else self.law.log_tracked_density(X)
+        return log_density - log_density.detach()

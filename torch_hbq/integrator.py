@@ -13,9 +13,10 @@ from torch_hbq.errors import IntegrandError
 from torch_hbq.learner import Learner
 from torch_hbq.ledger import MAX_EVALUATIONS, Ledger, Noise
 from torch_hbq.method import Method, as_method
+from torch_hbq.observations import Observations
 from torch_hbq.result import Result
 from torch_hbq.sampling import Sampler
-from torch_hbq.status import Status
+from torch_hbq.status import Status, Step
 from torch_hbq.strategies import Context, Goal
 from torch_hbq.validation import check_count, check_number
 
@@ -23,6 +24,13 @@ __all__ = ["Integrator"]
 
 # The status of several outputs is that of the one that most needs attention.
 URGENCY = (Status.RUNNING, Status.BUDGET, Status.UNRESOLVED, Status.ROUND_OFF, Status.CONVERGED)
+
+
+class _LogGoal(Goal):
+    """A goal for log Z, whose absolute error is the relative error of Z."""
+
+    def tolerance(self, step: Step) -> float:
+        return self.atol + self.rtol
 
 
 class Integrator:
@@ -36,7 +44,7 @@ class Integrator:
         >>> result = run.result()
 
     Args:
-        lower: The lower limits: a number, or one per axis.
+        lower: The lower limits: a number, or one per axis. Limits may be infinite.
         upper: The upper limits.
         budget: The most points that `ask` will hand out, counting all that were told.
         rtol: Stop once the 95% half-width is below ``atol + rtol * abs(mean)``.
@@ -67,7 +75,7 @@ class Integrator:
         self, ledger: Ledger, budget: int, rtol: float, atol: float, seed: int, method: str | Method
     ) -> None:
         self.method = as_method(method)
-        self._goal = Goal(
+        self._goal = (_LogGoal if ledger.logarithmic else Goal)(
             check_count("budget", budget, most=MAX_EVALUATIONS),
             check_number("rtol", rtol, least=0),
             check_number("atol", atol, least=0),
@@ -179,10 +187,11 @@ class Integrator:
                 outputs = ledger.observations()
                 for learner, data in zip(self._learners, outputs, strict=False):
                     learner.absorb(data)
-                self._learners = self._learners or [
-                    Learner(self.method, self._goal, self._domain.measure, data) for data in outputs
-                ]
+                self._learners = self._learners or [self._learner(data) for data in outputs]
         return self._learners
+
+    def _learner(self, data: Observations) -> Learner:
+        return Learner(self.method, self._goal, self._domain.measure, data)
 
     @torch.no_grad()
     def _plan(self, wanted: int | None) -> Tensor:

@@ -22,6 +22,11 @@ MAX_EVALUATIONS = 100_000
 REPEAT_ULPS = 64
 
 
+def _check_size(count: int) -> None:
+    if count > MAX_EVALUATIONS:
+        raise ValueError(f"a run holds at most {MAX_EVALUATIONS:,} evaluations, got {count:,}")
+
+
 class Ledger:
     """Checks and keeps evaluations. Points are told apart by their exact coordinates.
 
@@ -37,7 +42,8 @@ class Ledger:
         if isinstance(noise, str) and noise != "fit":
             raise ValueError(f'noise must be a standard deviation or "fit", got {noise!r}')
         self.fit_noise = isinstance(noise, str)
-        self._default_noise = self._deviations(1.0 if self.fit_noise else noise or 0.0, 1)
+        stated = 0.0 if noise is None else noise
+        self._default_noise = self._deviations(1.0 if self.fit_noise else stated, 1)
         self.X = domain.box.lower.new_empty(0, domain.dim)
         self.Y = self.X.new_empty(0, 1)
         self.output_shape: tuple[int, ...] = ()
@@ -82,6 +88,7 @@ class Ledger:
             points = points.reshape(-1, dim)
         if points.dim() != 2 or points.shape[1] != dim:
             raise ValueError(f"X must have shape (n, {dim}), got {tuple(points.shape)}")
+        _check_size(len(points))
         outside = ~self.domain.contains(points)
         if outside.any():
             row = int(outside.nonzero()[0])
@@ -104,8 +111,7 @@ class Ledger:
         if self.fit_noise and noise is not None:
             raise ValueError('this run fits its noise (noise="fit"), so none can be given')
         deviations = self._deviations(self._default_noise if noise is None else noise, len(points))
-        if len(self) + len(points) > MAX_EVALUATIONS:
-            raise ValueError(f"a run holds at most {MAX_EVALUATIONS:,} evaluations")
+        _check_size(len(self) + len(points))
         usable = self.usable(values)
         keys = list(map(tuple, points.tolist()))
         rows = self._new_rows(keys, values, deviations, usable, torch.finfo(raw.dtype).eps)
@@ -186,12 +192,13 @@ class Ledger:
 
     def observations(self) -> list[Observations]:
         """For each output, what its tree is fitted to. The values keep their graph."""
-        weight = self.domain.weight(self.X, self.logarithmic)
+        log_weight = self.domain.weight(self.X, logarithmic=True) + self.domain.tilt(self.X)
         noise = self._noise if self._noise.any() else None
         if self.logarithmic:
-            columns = self.Y.T + weight
+            columns = self.Y.T + log_weight
         else:
-            columns, noise = self.Y.T * weight, None if noise is None else noise * weight
+            weight = log_weight.exp()
+            columns, noise = self.Y.T * weight, None if noise is None else noise * weight.detach()
         X, precision = self.domain.to_unit(self.X), torch.finfo(self.value_dtype).eps
         return [
             Observations(X, Y, self.logarithmic, noise, self.fit_noise, precision) for Y in columns

@@ -12,12 +12,11 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
-from torch_hbq.box import Box
 from torch_hbq.domain import Domain, Limits, as_real_tensor
 from torch_hbq.learner import Learner
 from torch_hbq.ledger import Ledger
 from torch_hbq.status import Status, Step
-from torch_hbq.surrogate import Estimate, TreeModel
+from torch_hbq.surrogate import Estimate, ParameterPosterior, TreeModel
 from torch_hbq.surrogate.process import TreeProcess
 from torch_hbq.tree import Tree
 from torch_hbq.validation import check_number
@@ -28,6 +27,8 @@ __all__ = ["LeafSummary", "Result"]
 @dataclass(frozen=True, eq=False)
 class LeafSummary:
     """One box of the final partition.
+
+    Under a correlated normal distribution a leaf is sheared, and this is the box around it.
 
     Attributes:
         lower: Its ``d`` lower limits, in the user's units.
@@ -128,19 +129,14 @@ class Result:
             for node, share in zip(
                 tree.leaves(), (variances / variances.sum()).tolist(), strict=True
             ):
-                lower, upper = self._corners(node.box)
+                lower, upper = self._domain.chart.image(
+                    torch.stack([node.box.lower, node.box.upper])
+                )
                 kernel, warp = node.leaf.gp.covar_module.name, type(node.leaf.warp).__name__
                 summaries.append(
                     LeafSummary(lower, upper, len(node.data), kernel, warp, share, output)
                 )
         return summaries
-
-    def _corners(self, box: Box) -> Tensor:
-        """The ``2 x d`` corners of a box of the unit cube, in the user's units."""
-        unit = torch.stack([box.lower, box.upper])
-        limits = torch.stack([self._domain.lower, self._domain.upper]).detach().sort(0).values
-        # The domain keeps points off its boundary, but a leaf reaches it.
-        return self._domain.from_unit(unit).double().where((unit > 0) & (unit < 1), limits)
 
     @cached_property
     def model(self) -> TreeModel:
@@ -148,6 +144,17 @@ class Result:
         self._require_fit("a model")
         processes = [TreeProcess(tree, self._domain) for tree in self._trees]
         return TreeModel(processes, self.X, self.Y.detach().reshape(len(self.Y), -1))
+
+    @cached_property
+    def posterior(self) -> ParameterPosterior:
+        """After `torch_hbq.log_evidence`: the parameters' mean, covariance and samples."""
+        self._require_fit("a posterior")
+        if not self._trees[0].data.logarithmic or self.mean.dim():
+            raise AttributeError(
+                "only a result of log_evidence, for one likelihood, has a posterior of parameters; "
+                "the posterior of the integrand is its model"
+            )
+        return ParameterPosterior(self._trees[0], self._domain)
 
     def integral_over(self, lower: Limits, upper: Limits) -> Result:
         """The integral over a box within the limits, with no new evaluation.
@@ -161,7 +168,15 @@ class Result:
             and in the values. It has no history. All else, such as the status, describes the run.
         """
         self._require_fit("an integral over a box")
+        if not self._domain.chart.separable:
+            raise ValueError(
+                "this result cannot give an integral over a box: under a correlated normal "
+                "distribution the leaves are not aligned with the axes; multiply the density into "
+                "the integrand, and integrate over the box"
+            )
         limits = self._limit("lower", lower), self._limit("upper", upper)
+        if self._trees[0].data.logarithmic and (limits[0] > limits[1]).any():
+            raise ValueError("lower must not exceed upper: a negative integral has no logarithm")
         moments = torch.stack([estimate.over(*limits) for estimate in self._estimates], -1)
         mean, std = moments.reshape(2, *self.mean.shape)
         return replace(self, mean=mean, std=std, history=())
@@ -181,7 +196,7 @@ class Result:
             )
         limit = limit.expand(domain.dim)
         coarsest = limit if limit.dtype == torch.float32 else limit.to(domain.dtype)
-        if not domain.contains(coarsest.detach().unsqueeze(0)):
+        if not domain.contains(coarsest.detach().unsqueeze(0), infinite=True):
             raise ValueError(
                 f"{name}, {limit.tolist()}, lies outside the limits of the run, "
                 f"{domain.lower.tolist()} to {domain.upper.tolist()}"

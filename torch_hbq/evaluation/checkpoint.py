@@ -45,6 +45,8 @@ def open_journal(
     """The journal at ``path``, which must be about what ``run`` integrates."""
     domain = run.ledger.domain
     lower, upper = tuple(domain.lower.tolist()), tuple(domain.upper.tolist())
+    if distribution is None and domain.law is not None:
+        distribution = str(domain.law)
     return Journal(path, Subject(lower, upper, run.ledger.logarithmic, distribution))
 
 

@@ -2,5 +2,6 @@
 
 from torch_hbq.surrogate.estimate import Estimate
 from torch_hbq.surrogate.model import TreeModel
+from torch_hbq.surrogate.parameters import ParameterPosterior
 
-__all__ = ["Estimate", "TreeModel"]
+__all__ = ["Estimate", "ParameterPosterior", "TreeModel"]
