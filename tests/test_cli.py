@@ -49,7 +49,7 @@ def test_the_sir_config_finds_the_evidence():
     outcome = run(CONFIGS / "sir.toml", "--json")
     record = json.loads(outcome.stdout)
     assert (outcome.exit_code, outcome.stderr) == (0, "")
-    assert math.log(record["estimate"]) == pytest.approx(-7.008658, rel=0.05)
+    assert record["estimate"] == pytest.approx(-7.008658, rel=0.05)
     assert record["interval"][0] < record["estimate"] < record["interval"][1]
     assert 0 < record["evaluations"] <= 100
 

@@ -19,7 +19,6 @@ from processes import PATIENCE, child, height, lines, posix_only, wait_for
 
 import torch_hbq as hbq
 from torch_hbq.evaluation import journal as journal_module
-from torch_hbq.evaluation.driver import drive
 from torch_hbq.evaluation.journal import Journal
 from torch_hbq.evaluation.records import Record, Subject
 
@@ -214,15 +213,13 @@ def test_float32_and_several_outputs_resume_exactly(tmp_path):
 
 def test_logarithms_may_be_minus_infinity_and_belong_to_their_distribution(tmp_path):
     def run(f, distribution):
-        integrator = hbq.Integrator(0, 1, budget=8, method="bq")
-        integrator.ledger.logarithmic = True
-        return drive(integrator, f, checkpoint=tmp_path / "j", distribution=distribution)
+        return hbq.log_evidence(f, distribution, budget=8, method="bq", checkpoint=tmp_path / "j")
 
-    first = run(lambda x: torch.where(x < 0.5, x, -math.inf), "Uniform(0, 1)")
+    first = run(lambda x: torch.where(x < 0.5, x, -math.inf), torch.distributions.Uniform(0, 1))
     assert first.Y.isinf().any()
-    assert_same(run(pytest.fail, "Uniform(0, 1)"), first)
+    assert_same(run(pytest.fail, torch.distributions.Uniform(0, 1)), first)
     with pytest.raises(hbq.JournalError, match="Beta"):
-        run(pytest.fail, "Beta(2, 2)")
+        run(pytest.fail, torch.distributions.Beta(2, 2))
 
 
 def test_a_failed_run_resumes_after_the_integrand_is_mended(tmp_path):

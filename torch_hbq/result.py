@@ -110,6 +110,11 @@ class Result:
         return tuple(estimate.tree for estimate in self._estimates)
 
     @property
+    def logarithmic(self) -> bool:
+        """Whether the values and the estimate are logarithms, as in `torch_hbq.log_evidence`."""
+        return any(tree.data.logarithmic for tree in self._trees)
+
+    @property
     def converged(self) -> bool:
         """Whether the requested tolerance was met."""
         return self.status is Status.CONVERGED
@@ -149,7 +154,7 @@ class Result:
     def posterior(self) -> ParameterPosterior:
         """After `torch_hbq.log_evidence`: the parameters' mean, covariance and samples."""
         self._require_fit("a posterior")
-        if not self._trees[0].data.logarithmic or self.mean.dim():
+        if not self.logarithmic or self.mean.dim():
             raise AttributeError(
                 "only a result of log_evidence, for one likelihood, has a posterior of parameters; "
                 "the posterior of the integrand is its model"
@@ -175,7 +180,7 @@ class Result:
                 "the integrand, and integrate over the box"
             )
         limits = self._limit("lower", lower), self._limit("upper", upper)
-        if self._trees[0].data.logarithmic and (limits[0] > limits[1]).any():
+        if self.logarithmic and (limits[0] > limits[1]).any():
             raise ValueError("lower must not exceed upper: a negative integral has no logarithm")
         moments = torch.stack([estimate.over(*limits) for estimate in self._estimates], -1)
         mean, std = moments.reshape(2, *self.mean.shape)

@@ -54,7 +54,8 @@ class HalfLine(Chart):
 
     def to_unit(self, X: Tensor) -> Tensor:
         distance = ((X - self._end) / self._step).clamp_max(1 / GAP**2)
-        return (distance if self._rises else 1) / (1 + distance)
+        share = distance / (1 + distance)
+        return share if self._rises else 1 - share
 
     def log_weight(self, unit: Tensor) -> Tensor:
         return -2 * self._gap(unit).log().squeeze(-1)

@@ -42,31 +42,37 @@ NORMALS = (td.MultivariateNormal, td.LowRankMultivariateNormal)
 HOLDERS = (td.Distribution, td.Transform)
 
 
-def in_float64(value: Any) -> Any:
+def in_float64(value: Any, copies: dict[int, Any] | None = None) -> Any:
     """A copy of a distribution whose parameters are float64 copies, which keep their graph."""
+    copies = {} if copies is None else copies  # a transform and its inverse refer to each other
     if isinstance(value, Tensor):
         return value.to(torch.float64, copy=True) if value.is_floating_point() else value
     if type(value) in (list, tuple):
-        return type(value)(map(in_float64, value))
+        return type(value)(in_float64(item, copies) for item in value)
     if isinstance(value, weakref.ref):  # a transform's cache of its inverse
         return None
     if not isinstance(value, HOLDERS):
         return value
-    copy = object.__new__(type(value))
-    vars(copy).update({name: in_float64(item) for name, item in vars(value).items()})
-    vars(copy)["_validate_args"] = False
-    return copy
+    if id(value) not in copies:
+        fields = vars(copies.setdefault(id(value), object.__new__(type(value))))
+        fields.update({name: in_float64(item, copies) for name, item in vars(value).items()})
+        fields["_validate_args"] = False
+    return copies[id(value)]
 
 
-def tensors_of(value: Any) -> Iterator[Tensor]:
+def tensors_of(distribution: td.Distribution) -> Iterator[Tensor]:
     """Every tensor that a distribution holds, at any depth."""
-    if isinstance(value, Tensor):
-        yield value
-    elif isinstance(value, torch.nn.Module):
-        yield from value.parameters()
-    elif isinstance(value, (list, tuple, *HOLDERS)):
-        for item in vars(value).values() if isinstance(value, HOLDERS) else value:
-            yield from tensors_of(item)
+    waiting: list[Any] = [distribution]
+    seen = set()
+    while waiting:
+        value = waiting.pop()
+        if isinstance(value, Tensor):
+            yield value
+        elif isinstance(value, torch.nn.Module):
+            yield from value.parameters()
+        elif isinstance(value, (list, tuple, *HOLDERS)) and id(value) not in seen:
+            seen.add(id(value))
+            waiting.extend(vars(value).values() if isinstance(value, HOLDERS) else value)
 
 
 def has_moving_support(distribution: td.Distribution) -> bool:

@@ -11,7 +11,7 @@ from pathlib import Path
 from torch_hbq.cli.errors import ConfigError
 from torch_hbq.cli.method_table import build_method
 from torch_hbq.cli.schema import RunConfig
-from torch_hbq.cli.target import load_limits
+from torch_hbq.cli.target import start_run
 from torch_hbq.evaluation.checkpoint import open_journal, tell_records
 from torch_hbq.evaluation.journal import Journal
 from torch_hbq.evaluation.records import Record
@@ -28,13 +28,9 @@ SAME_VALUE = 1e-14
 @contextmanager
 def open_campaign(config: RunConfig, path: Path) -> Iterator[Campaign]:
     """The run of the config at ``path``, with its journal locked."""
-    lower, upper = load_limits(config)
     # Each call fits from scratch, with no earlier rounds in which leaves would have been split.
     method = replace(build_method(config.method), eager_splits=True)
-    try:
-        run = Integrator(lower, upper, method=method, **config.run_settings())
-    except (TypeError, ValueError) as error:
-        raise ConfigError(str(error)) from error
+    run = start_run(config, method)
     table = config.integrand
     axes = (table and table.names) or default_axes(run.ledger.domain.dim)
     outputs = (table and table.outputs) or []

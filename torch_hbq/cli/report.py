@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torch_hbq.result import Result
+    from torch_hbq.surrogate import ParameterPosterior
 
 LEVEL = 0.95
 
@@ -25,7 +26,11 @@ def as_json(result: Result, reference: float | None = None) -> str:
         "advice": result.status.advice,
         "converged": result.converged,
         "reference": reference,
+        "logarithmic": result.logarithmic,
     }
+    if posterior := _posterior(result):
+        moments = {"mean": posterior.mean, "covariance": posterior.covariance}
+        record["posterior"] = {name: _finite(value.tolist()) for name, value in moments.items()}
     return json.dumps(record)
 
 
@@ -39,15 +44,28 @@ def as_text(result: Result, reference: float | None = None) -> str:
         estimates.append(f"{mean:#.{digits}g} (std {std:.2g})")
         intervals.append(f"[{low:#.{digits}g}, {high:#.{digits}g}]")
     rows = {
-        "estimate": ", ".join(estimates),
+        "log evidence" if result.logarithmic else "estimate": ", ".join(estimates),
         f"{LEVEL:.0%} interval": ", ".join(intervals),
         "evaluations": result.num_evaluations,
         "leaves": len(result.leaves),
         "status": f"{result.status.value}: {result.status.advice}",
     }
+    if posterior := _posterior(result):
+        pairs = zip(
+            posterior.mean.tolist(), posterior.covariance.diag().sqrt().tolist(), strict=True
+        )
+        rows["posterior"] = ", ".join(
+            f"{centre:#.{_significant_digits(centre, spread)}g} (std {spread:.2g})"
+            for centre, spread in pairs
+        )
     if reference is not None:
         rows["reference"] = f"{reference:#.{digits}g} (error {abs(mean - reference):.2g})"
     return "\n".join(f"{label:<14}{value}" for label, value in rows.items())
+
+
+def _posterior(result: Result) -> ParameterPosterior | None:
+    has_one = result.logarithmic and not result.mean.dim() and result.mean.isfinite()
+    return result.posterior if has_one else None
 
 
 def _finite(value: Any) -> Any:

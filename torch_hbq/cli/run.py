@@ -33,28 +33,26 @@ def run(
 
 
 def _integrate(config: RunConfig, path: Path) -> tuple["Result", float | None]:
-    from torch_hbq import IntegrandError, JournalError, integrate
+    from torch_hbq import IntegrandError, JournalError
     from torch_hbq.cli.executors import open_executor
     from torch_hbq.cli.method_table import build_method
-    from torch_hbq.cli.target import load_target
+    from torch_hbq.cli.target import load_target, start_run
+    from torch_hbq.evaluation.driver import drive
 
-    method = build_method(config.method)
+    integrator = start_run(config, build_method(config.method))
     target = load_target(config, path.parent)
     checkpoint = config.journal(path) if config.checkpoint else None
     try:
         with open_executor(config) as executor:
-            result = integrate(
+            result = drive(
+                integrator,
                 target.f,
-                target.lower,
-                target.upper,
-                method=method,
                 numpy=target.numpy,
                 vectorized=target.vectorized,
                 executor=executor,
                 batch_size=config.batch_size,
                 checkpoint=checkpoint,
                 progress=sys.stderr.isatty(),
-                **config.run_settings(),
             )
     except IntegrandError as error:
         kept = f"finished evaluations are in {checkpoint}; run again to resume"

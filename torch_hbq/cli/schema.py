@@ -6,17 +6,19 @@ import math
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from torch_hbq.cli.config import Table
 from torch_hbq.tables.names import VALUE, check_names, default_axes
 
 MAX_WORKERS = 1024
 
-Limits = Annotated[
-    list[Annotated[float, Field(allow_inf_nan=True)]],
-    BeforeValidator(lambda value: value if isinstance(value, list) else [value]),
-]
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+Limits = Annotated[list[Annotated[float, Field(allow_inf_nan=True)]], BeforeValidator(_listed)]
 MethodTable = Annotated[
     dict[str, Any],
     BeforeValidator(lambda value: {"preset": value} if isinstance(value, str) else value),
@@ -28,6 +30,34 @@ class ProblemTable(Table):
 
     name: str
     seed: int = Field(default=0, ge=0)
+    evidence: bool = False
+
+    @model_validator(mode="after")
+    def _has_a_likelihood(self) -> Self:
+        if self.evidence and self.name != "sir":
+            raise ValueError("evidence applies only to 'sir', which has a likelihood and a prior")
+        return self
+
+
+class DistributionTable(Table):
+    """An entry of ``prior`` or ``distribution``: a class of torch's, and its parameters."""
+
+    model_config = ConfigDict(extra="allow")
+
+    type: str
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The keys other than ``type``."""
+        return self.model_extra or {}
+
+    @property
+    def dim(self) -> int:
+        """The number of axes that it covers."""
+        return max((len(v) for v in self.parameters.values() if isinstance(v, list)), default=1)
+
+
+Distributions = Annotated[list[DistributionTable], BeforeValidator(_listed), Field(min_length=1)]
 
 
 class UMBridgeTable(Table):
@@ -39,7 +69,7 @@ class UMBridgeTable(Table):
 
 
 class IntegrandTable(Table):
-    """``[integrand]``: the user's own integrand and its limits, which `integrate` checks.
+    """``[integrand]``: the user's own integrand, and its limits, distribution or prior.
 
     With no function, command or model it serves ``ask`` and ``tell`` only.
     """
@@ -47,8 +77,10 @@ class IntegrandTable(Table):
     function: str | None = None
     command: list[str] | None = Field(default=None, min_length=1)
     umbridge: UMBridgeTable | None = None
-    lower: Limits
-    upper: Limits
+    lower: Limits = Field(default_factory=list)
+    upper: Limits = Field(default_factory=list)
+    distribution: Distributions | None = None
+    prior: Distributions | None = None
     names: list[str] | None = None
     outputs: list[str] | None = Field(default=None, min_length=1)
     numpy: bool = False
@@ -57,9 +89,14 @@ class IntegrandTable(Table):
     retries: int = Field(default=0, ge=0)
 
     @property
+    def dim(self) -> int:
+        """The number of axes."""
+        return len(self.lower) or sum(each.dim for each in self.prior or self.distribution or ())
+
+    @property
     def axes(self) -> list[str]:
         """The names of the axes."""
-        return self.names or default_axes(len(self.lower))
+        return self.names or default_axes(self.dim)
 
     @field_validator("command", mode="before")
     @classmethod
@@ -75,12 +112,15 @@ class IntegrandTable(Table):
         given = self.model_fields_set
         if len(given & {"function", "command", "umbridge"}) > 1:
             raise ValueError("give only one of function, command and umbridge")
+        region = given & {"lower", "upper", "distribution", "prior"}
+        if region not in ({"lower", "upper"}, {"distribution"}, {"prior"}):
+            raise ValueError("give either lower and upper, or a distribution, or a prior")
         owners = {"function": ("numpy", "vectorized"), "command": ("timeout", "retries")}
         for owner, keys in owners.items():
             if owner not in given and (stray := given.intersection(keys)):
                 raise ValueError(f"{min(stray)} applies only to a {owner}")
-        if self.names is not None and len(self.names) != len(self.lower):
-            raise ValueError(f"there are {len(self.names)} names for {len(self.lower)} axes")
+        if self.names is not None and len(self.names) != self.dim:
+            raise ValueError(f"there are {len(self.names)} names for {self.dim} axes")
         check_names([*self.axes, *(self.outputs or [VALUE])])
         return self
 

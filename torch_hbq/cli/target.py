@@ -3,38 +3,67 @@
 from __future__ import annotations
 
 import importlib.util
+import math
 import sys
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from torch.distributions import Uniform
+
 from torch_hbq import problems
+from torch_hbq.cli.distributions import build_distributions
 from torch_hbq.cli.errors import ConfigError, unknown
 from torch_hbq.cli.schema import IntegrandTable, ProblemTable, RunConfig
+from torch_hbq.distribution_integrator import DistributionIntegrator
 from torch_hbq.evaluation.command import Command
 from torch_hbq.evaluation.simulator import SimulatorError
 from torch_hbq.evaluation.umbridge_model import UMBridgeModel
+from torch_hbq.integrator import Integrator
+from torch_hbq.method import Method
 
 
 @dataclass(frozen=True)
 class Target:
-    """An integrand, its limits, how to call it, and its integral where that is known."""
+    """An integrand, how to call it, and the answer where that is known."""
 
     f: Callable[..., Any]
-    lower: Sequence[float]
-    upper: Sequence[float]
     numpy: bool = False
     vectorized: bool = True
     reference: float | None = None
 
 
+def start_run(config: RunConfig, method: Method) -> Integrator:
+    """The run over the limits, distribution or prior of ``config``. No user's code is run."""
+    settings = {"method": method, **config.run_settings()}
+    table = config.integrand
+    try:
+        if config.problem is not None:
+            problem = _built_in(config.problem)
+            if not config.problem.evidence:
+                return Integrator(problem.lower, problem.upper, **settings)
+            prior = Uniform(problem.lower, problem.upper)
+            return DistributionIntegrator(prior, logarithmic=True, **settings)
+        assert table is not None
+        if tables := table.prior or table.distribution:
+            where = "integrand.prior" if table.prior else "integrand.distribution"
+            parts = build_distributions(tables, where)
+            return DistributionIntegrator(parts, logarithmic=bool(table.prior), **settings)
+        return Integrator(table.lower, table.upper, **settings)
+    except (TypeError, ValueError) as error:
+        raise ConfigError(str(error)) from error
+
+
 def load_target(config: RunConfig, folder: Path) -> Target:
     """What ``config`` asks to integrate. Its paths are relative to ``folder``."""
     if config.problem is not None:
-        return _built_in(config.problem)
+        problem = _built_in(config.problem)
+        if config.problem.evidence:
+            return Target(problems.sir_log_likelihood, reference=math.log(problem.integral))
+        return Target(problem.f, reference=problem.integral)
     table = config.integrand
     assert table is not None
     if table.function is not None:
@@ -48,23 +77,14 @@ def load_target(config: RunConfig, folder: Path) -> Target:
             "integrand: give a function, a command or umbridge; "
             "or evaluate it yourself, with torch-hbq ask and tell"
         )
-    return Target(f, table.lower, table.upper, table.numpy, table.vectorized)
+    return Target(f, table.numpy, table.vectorized)
 
 
-def load_limits(config: RunConfig) -> tuple[Sequence[float], Sequence[float]]:
-    """The lower and upper limits of ``config``. No code of the user's is run for them."""
-    source = config.integrand if config.problem is None else _built_in(config.problem)
-    assert source is not None
-    return source.lower, source.upper
-
-
-def _built_in(table: ProblemTable) -> Target:
+def _built_in(table: ProblemTable) -> problems.Problem:
     try:
-        problem = problems.make(table.name, table.seed)
+        return problems.make(table.name, table.seed)
     except ValueError as error:
         raise ConfigError(f"problem.name: {error}") from error
-    lower, upper = problem.lower.tolist(), problem.upper.tolist()
-    return Target(problem.f, lower, upper, reference=problem.integral)
 
 
 def _command(table: IntegrandTable, folder: Path) -> Command:
@@ -87,10 +107,10 @@ def _model(table: IntegrandTable) -> UMBridgeModel:
         model = UMBridgeModel(table.umbridge.url, table.umbridge.model, table.umbridge.config)
     except (ImportError, SimulatorError) as error:
         raise ConfigError(f"integrand.umbridge: {error}") from error
-    if model.dim != len(table.lower):
+    if model.dim != table.dim:
         raise ConfigError(
             f"integrand.umbridge: the model takes {model.dim} inputs, "
-            f"but the limits have {len(table.lower)}"
+            f"but the limits have {table.dim}"
         )
     return model
 

@@ -39,14 +39,11 @@ class Piece:
     noise: Tensor | None = None
 
 
-def open_journal(
-    path: str | os.PathLike[str], run: Integrator, distribution: str | None = None
-) -> Journal:
+def open_journal(path: str | os.PathLike[str], run: Integrator) -> Journal:
     """The journal at ``path``, which must be about what ``run`` integrates."""
     domain = run.ledger.domain
     lower, upper = tuple(domain.lower.tolist()), tuple(domain.upper.tolist())
-    if distribution is None and domain.law is not None:
-        distribution = str(domain.law)
+    distribution = None if domain.law is None else str(domain.law)
     return Journal(path, Subject(lower, upper, run.ledger.logarithmic, distribution))
 
 

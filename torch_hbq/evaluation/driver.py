@@ -38,12 +38,11 @@ def drive(
     batch_size: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = False,
-    distribution: str | None = None,
 ) -> Result:
     """Evaluate ``f`` wherever ``run`` asks, until the run is over.
 
     Args:
-        run: The run. Its limits, and whether its values are logarithms, head the journal.
+        run: The run. Its limits, distribution and kind of values head the journal.
         f: The integrand. It runs in the caller's grad mode, and its graph reaches the run.
         numpy: Hand ``f`` NumPy arrays.
         vectorized: False calls ``f`` with the ``d`` coordinates of one point at a time.
@@ -52,8 +51,6 @@ def drive(
             choice is rounded up to a multiple of the workers.
         checkpoint: The journal to resume from and to append to.
         progress: Draw a progress bar on standard error.
-        distribution: Describes the distribution that weights ``f``, for the journal. It must be
-            the same text in every process, and differ between distributions.
 
     Raises:
         IntegrandError: If ``f`` fails. Its ``result`` holds all that was evaluated.
@@ -67,7 +64,7 @@ def drive(
     with ExitStack() as stack:
         saved = None
         if checkpoint is not None:
-            journal = stack.enter_context(open_journal(checkpoint, run, distribution))
+            journal = stack.enter_context(open_journal(checkpoint, run))
             saved = Checkpoint(journal, run)
         bar = tqdm(total=run.budget, unit="eval", disable=not progress, leave=False)
         stack.callback(bar.close)
