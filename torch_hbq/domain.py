@@ -12,13 +12,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_hbq.box import Box
-from torch_hbq.charts import Law, chart_of_limits
+from torch_hbq.charts import Law, chart_of_limits, check_dim
 
 __all__ = ["Domain", "Limits", "as_real_tensor"]
 
 Limits = float | Sequence[float] | Sequence[Tensor] | Tensor | NDArray[Any]
-
-MAX_DIM = 20
 
 
 def as_real_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
@@ -74,11 +72,7 @@ class Domain:
                 f"{tuple(low.shape)} and {tuple(high.shape)}; pass 2 x d bounds as *bounds"
             )
         low, high = torch.broadcast_tensors(low.reshape(-1), high.reshape(-1).to(low.device))
-        if not 1 <= len(low) <= MAX_DIM:
-            raise ValueError(
-                f"the {'limits' if law is None else 'distribution'} must have 1 to {MAX_DIM} "
-                f"dimensions, got {len(low)}"
-            )
+        check_dim("the limits", len(low))
         self.lower, self.upper, self.dtype, self.device = (
             low.double(),
             high.double(),

@@ -11,7 +11,15 @@ from torch import Tensor
 
 from torch_hbq.box import Box
 
-__all__ = ["Chart", "Product"]
+__all__ = ["MAX_DIM", "Chart", "Product", "check_dim"]
+
+MAX_DIM = 20
+
+
+def check_dim(name: str, dim: int) -> None:
+    """Raise unless what is called ``name`` has a number of axes that a run can take."""
+    if not 1 <= dim <= MAX_DIM:
+        raise ValueError(f"{name} must have 1 to {MAX_DIM} dimensions, got {dim}")
 
 
 class Chart(ABC):

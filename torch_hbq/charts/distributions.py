@@ -12,7 +12,7 @@ from torch import Tensor
 from torch import distributions as td
 
 from torch_hbq.box import Box
-from torch_hbq.charts.base import Chart, Product
+from torch_hbq.charts.base import Chart, Product, check_dim
 from torch_hbq.charts.limits import Interval
 from torch_hbq.charts.scores import Gaussian, ScipyMarginals
 from torch_hbq.charts.torch_families import (
@@ -92,6 +92,7 @@ def read_distribution(name: str, value: Any) -> Law:
     if not items:
         raise ValueError(f"{name} must hold at least one distribution, got an empty list")
     factors = [_factor(name, item) for item in items]
+    check_dim(name, sum(factor.chart.box.dim for factor in factors))
     for factor in factors:
         points = factor.landmarks()
         if not points.isfinite().all() or (

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch import distributions as td
 
 from torch_hbq.box import Box
-from torch_hbq.charts.base import Chart
+from torch_hbq.charts.base import Chart, check_dim
 from torch_hbq.charts.limits import Interval
 from torch_hbq.charts.scores import Gaussian, InverseCDF, ScipyMarginals
 
@@ -91,6 +91,7 @@ def chart_of_torch(distribution: Any) -> Chart:
             f"a draw from the distribution must be a number or a vector, but that of this {name} "
             f"has shape {tuple(shape)}"
         )
+    check_dim("the distribution", shape.numel())
 
     def vector(parameter: str) -> Tensor:
         return getattr(distribution, parameter).detach().expand(shape).reshape(-1)
