@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from matplotlib.figure import Figure
+from scipy import stats
 from typer.testing import CliRunner
 
 import torch_hbq as hbq
@@ -76,6 +77,32 @@ def test_the_second_of_two_integrands_can_be_shown(ax):
     result = hbq.integrate(lambda x: torch.cat([x, -3 * x], 1), 0, 1, budget=12, method="bq")
     x, y = lines(plots.partition(result, output=1, ax=ax))["surrogate"]
     assert y == pytest.approx(-3 * x, abs=0.01)
+
+
+@pytest.fixture(scope="module")
+def evidence():
+    """A standard normal prior and one observation of 2 with unit noise: N(1, 1/2) a posteriori."""
+    prior = torch.distributions.Normal(0.0, 1.0)
+    return hbq.log_evidence(lambda x: -((x[:, 0] - 2) ** 2) / 2, prior, budget=64, method="bq")
+
+
+def test_an_evidence_is_drawn_as_the_posterior_density_where_it_has_mass(evidence, ax):
+    x, y = lines(plots.partition(evidence, ax=ax))["surrogate"]
+    assert y == pytest.approx(stats.norm(1, 0.5**0.5).pdf(x), abs=0.01)
+    assert -3 < x.min() < -1
+
+
+def test_an_expectation_is_drawn_times_its_density(ax):
+    result = hbq.expectation(lambda x: x[:, 0], stats.gamma(3), budget=64, method="bq")
+    x, y = lines(plots.partition(result, ax=ax))["evaluations"]
+    assert y == pytest.approx(x * stats.gamma(3).pdf(x), abs=1e-6)
+
+
+def test_a_marginal_follows_the_conjugate_posterior(evidence, ax):
+    plots.marginal(evidence, bins=20, ax=ax)
+    x, y = ax.patches[0].get_xy().T
+    assert (y.max(), x[y == y.max()].mean()) == pytest.approx((math.pi**-0.5, 1), rel=0.2)
+    assert ax.lines[0].get_xdata()[0] == pytest.approx(1, abs=0.02)
 
 
 def test_convergence_ends_at_the_result(curve, ax):

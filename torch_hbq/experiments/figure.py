@@ -13,6 +13,7 @@ from matplotlib.ticker import NullLocator, PercentFormatter
 
 from torch_hbq import plots
 from torch_hbq.experiments.summary import STATISTICS, Cell, check_statistics
+from torch_hbq.plots.canvas import plain_log_ticks
 
 __all__ = ["draw_figure"]
 
@@ -72,6 +73,8 @@ def _label_axes(ax: Axes, budgets: Sequence[int], x: str, y: str) -> None:
     if x == "budget":
         ax.set_xticks(budgets, map(str, budgets))
         ax.xaxis.set_minor_locator(NullLocator())
+    elif ax.lines:
+        plain_log_ticks(ax)
     if statistic.format.endswith("%"):
         ax.set_ylim(-0.03, 1.03)
         ax.yaxis.set_major_formatter(PercentFormatter(1))

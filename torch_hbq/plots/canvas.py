@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter
 from torch import Tensor
 
 from torch_hbq.result import LeafSummary, Result
@@ -21,6 +22,12 @@ def axes_or_new(ax: Axes | None) -> Axes:
     from matplotlib import pyplot
 
     return pyplot.subplots(layout="constrained")[1]
+
+
+def plain_log_ticks(ax: Axes) -> None:
+    """Label a logarithmic x-axis 1, 2, 5, 10: powers of ten collide over a short range."""
+    ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+    ax.xaxis.set_major_formatter("{x:g}")
 
 
 def as_array(values: Any) -> np.ndarray:

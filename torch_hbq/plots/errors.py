@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
+from matplotlib.ticker import PercentFormatter
 from scipy.special import ndtri
 from torch import Tensor
 
-from torch_hbq.plots.canvas import as_array, axes_or_new, leaves_of
+from torch_hbq.plots.canvas import as_array, axes_or_new, leaves_of, plain_log_ticks
 from torch_hbq.result import LeafSummary, Result
 from torch_hbq.strategies.stopping import HALF_WIDTH
 from torch_hbq.validation import check_count, check_number
@@ -44,14 +44,13 @@ def convergence(
         floor = ax.get_ylim()[0]
         ax.fill_between(counts, floor, half, color="C0", alpha=0.12, linewidth=0)
         ax.set(ylabel="absolute error", ylim=(floor, None))
-        ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
-        ax.xaxis.set_major_formatter("{x:g}")
+        plain_log_ticks(ax)
     else:
         ax.plot(counts, means, ".-", color="C0", label="estimate")
         ax.fill_between(counts, means - half, means + half, alpha=0.2, lw=0, label="95% interval")
         if reference is not None:
             ax.axhline(reference, color="C3", linestyle="--", linewidth=1, label="true value")
-        ax.set_ylabel("estimate")
+        ax.set_ylabel("log evidence" if result.logarithmic else "estimate")
     ax.set_xlabel("evaluations")
     ax.legend(frameon=False)
     return ax

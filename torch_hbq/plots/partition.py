@@ -4,23 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import torch
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 from matplotlib.patches import Rectangle
 from torch import Tensor
 
 from torch_hbq.plots.canvas import as_array, axes_or_new, leaves_of
+from torch_hbq.plots.surface import Surface
 from torch_hbq.result import Result
 from torch_hbq.strategies.stopping import HALF_WIDTH
 from torch_hbq.validation import check_count
 
 CURVE_POINTS = 1000
 PIXELS = 128
-CHUNK = 512  # Points per prediction, which bounds the memory.
+LEAST_VISIBLE = 1e-3  # A smaller share of the peak is not worth widening a picture for.
 LEAST_OPPOSITE = 0.1  # Colours diverge once values of the other sign reach this share of the peak.
 
 
@@ -34,7 +33,9 @@ def partition(
 ) -> Axes:
     """The leaves and the evaluated points over the surrogate, or a slice through them.
 
-    A slice shows the leaves that it passes through, and the projections of their points.
+    A slice shows the leaves that it passes through, and the projections of their points. With a
+    distribution the integrand is multiplied by its density, and after `torch_hbq.log_evidence` the
+    picture is of the posterior density.
 
     Args:
         result: A result.
@@ -58,8 +59,7 @@ def partition(
 class _Slice:
     """A line or a plane through a result, with the ``k x 2 x d`` boxes and the points on it."""
 
-    result: Result
-    output: int
+    surface: Surface
     dims: list[int]
     at: np.ndarray
     limits: np.ndarray
@@ -77,37 +77,38 @@ class _Slice:
     ) -> _Slice:
         leaves = leaves_of(result, output)
         boxes = np.array([[as_array(leaf.lower), as_array(leaf.upper)] for leaf in leaves])
-        X, Y = as_array(result.X), as_array(result.Y).reshape(len(result.X), -1)[:, output]
-        # An unbounded variable is shown as far as it was explored.
-        boxes = np.where(np.isfinite(boxes), boxes, [X.min(0), X.max(0)])
-        limits, dim = np.array([boxes[:, 0].min(0), boxes[:, 1].max(0)]), X.shape[1]
+        surface = Surface(result, output)
+        X, Y, dim = surface.X, surface.Y, boxes.shape[-1]
+        limits = np.array([boxes[:, 0].min(0), boxes[:, 1].max(0)])
         shown = _checked_dims(range(min(dim, 2)) if dims is None else dims, dim)
-        height = np.where(np.isfinite(Y), np.abs(Y), 0)
-        point = X[height.argmax()] if at is None else as_array(at)
+        point = X[np.abs(Y).argmax()] if at is None else as_array(at)
         if point.shape != (dim,) or not ((limits[0] <= point) & (point <= limits[1])).all():
             raise ValueError(f"at must be {dim} coordinates within the limits, got {point}")
         # A slice that lies in a cut belongs to the lower side, as in the model.
         above = (boxes[:, 0] < point) | (boxes[:, 0] == limits[0])
         boxes = boxes[np.delete(above & (point <= boxes[:, 1]), shown, 1).all(1)]
         held = ((boxes[:, :1] <= X) & (boxes[:, 1:] >= X)).all(2).any(0)
-        return cls(result, output, shown, point, limits, boxes, X[held], Y[held])
+        window = np.where(np.isfinite(limits), limits, _reach(X, Y))
+        return cls(surface, shown, point, window, boxes.clip(*window), X[held], Y[held])
 
     def centres(self, dim: int, count: int) -> np.ndarray:
         """The centres of ``count`` equal cells along a variable."""
         low, high = self.limits[:, dim]
         return np.linspace(low, high, 2 * count + 1)[1::2]
 
-    @torch.no_grad()
     def predict(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The surrogate's means and standard deviations at ``n`` rows of the shown variables."""
         points = np.tile(self.at, (len(coordinates), 1))
         points[:, self.dims] = coordinates
-        parts = []
-        for chunk in torch.as_tensor(points, device=self.result.X.device).split(CHUNK):
-            posterior: Any = self.result.model.posterior(chunk, output_indices=[self.output])
-            parts.append(torch.cat([posterior.mean, posterior.variance.sqrt()], -1))
-        mean, std = as_array(torch.cat(parts)).T
-        return mean, std
+        return self.surface.predict(points)
+
+
+def _reach(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
+    """The ``2 x d`` corners of a box around the points that matter, for unbounded variables."""
+    visible = X[np.abs(Y) >= LEAST_VISIBLE * np.abs(Y).max()]
+    spread = np.ptp(visible, axis=0)
+    margin = np.where(spread > 0, spread, np.maximum(np.ptp(X, axis=0), 1)) / 4
+    return np.array([visible.min(0) - margin, visible.max(0) + margin])
 
 
 def _checked_dims(dims: Sequence[int], dim: int) -> list[int]:
@@ -118,7 +119,8 @@ def _checked_dims(dims: Sequence[int], dim: int) -> list[int]:
 
 def _draw_curve(ax: Axes, view: _Slice) -> None:
     (dim,) = view.dims
-    x = np.union1d(view.centres(dim, CURVE_POINTS), view.X[:, dim])
+    centres = view.centres(dim, CURVE_POINTS)
+    x = np.union1d(centres, view.X[:, dim].clip(centres[0], centres[-1]))
     mean, std = view.predict(x[:, None])
     ax.plot(x, mean, color="C0", linewidth=1.2, label="surrogate")
     band = mean - HALF_WIDTH * std, mean + HALF_WIDTH * std
@@ -130,7 +132,7 @@ def _draw_curve(ax: Axes, view: _Slice) -> None:
         ax.plot(view.X[:, dim], foot, "k|", transform=ax.get_xaxis_transform(), label="evaluations")
     for count, cut in enumerate(np.unique(view.boxes[:, 0, dim])[1:]):
         ax.axvline(cut, color="C3", lw=0.7, alpha=0.7, zorder=0, label=None if count else "cuts")
-    ax.set_ylabel("integrand")
+    ax.set_ylabel(view.surface.label)
     ax.legend(fontsize="small")
 
 
@@ -149,7 +151,7 @@ def _draw_map(ax: Axes, view: _Slice) -> None:
         cmap="RdBu_r" if signed else "YlGnBu",
         norm=CenteredNorm() if signed else None,
     )
-    ax.figure.colorbar(image, ax=ax, label="surrogate")
+    ax.figure.colorbar(image, ax=ax, label=view.surface.label)
     for lower, upper in view.boxes[:, :, view.dims]:
         width, height = upper - lower
         ax.add_patch(Rectangle(lower, width, height, fill=False, edgecolor="0.15", linewidth=0.9))

@@ -1,0 +1,66 @@
+"""What a picture of the integrand shows: the function whose mass the run was after."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_hbq.plots.canvas import as_array
+from torch_hbq.result import Result
+
+CHUNK = 512  # Points per prediction, which bounds the memory.
+
+
+class Surface:
+    """One integrand of a result, times the density of its distribution if it has one.
+
+    Without that factor, the tails, where the model may be as wrong as it likes, fill the picture.
+
+    Attributes:
+        label: What an axis calls it.
+        X: ``n x d`` evaluated points.
+        Y: The surface's ``n`` values there.
+    """
+
+    def __init__(self, result: Result, output: int) -> None:
+        self._model, self._output = result.model, output
+        self._domain = result.model.processes[output].domain
+        self._logarithmic = result.logarithmic
+        self._log_evidence = float(as_array(result.mean).flat[output]) if result.logarithmic else 0
+        if not math.isfinite(self._log_evidence):
+            raise ValueError("the run found no evidence, so there is no posterior to plot")
+        plain = "integrand" if self._domain.law is None else "integrand times density"
+        self.label = "posterior density" if result.logarithmic else plain
+        X, Y = result.X.detach().double(), result.Y.detach().reshape(len(result.X), -1)[:, output]
+        self.X, self.Y = as_array(X), self._weighted(X, Y, torch.zeros_like(Y))[0]
+
+    @torch.no_grad()
+    def predict(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The surrogate's ``n`` means and standard deviations at ``n x d`` points."""
+        X = torch.as_tensor(points, device=self._domain.device)
+        parts = [self._model.posterior(chunk, [self._output]) for chunk in X.split(CHUNK)]
+        mean, variance = (
+            torch.cat([getattr(part, name) for part in parts]).squeeze(-1)
+            for name in ("mean", "variance")
+        )
+        return self._weighted(X, mean, variance.sqrt())
+
+    def _weighted(self, X: Tensor, mean: Tensor, std: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        log_density = self._log_density(X)
+        if self._logarithmic:
+            height = (mean + log_density - self._log_evidence).exp()
+            return as_array(height), as_array(height * std)
+        return as_array(mean * log_density.exp()), as_array(std * log_density.exp())
+
+    def _log_density(self, X: Tensor) -> Tensor:
+        """The chart's weight, less the Jacobian that it includes."""
+        domain = self._domain
+        if domain.law is None:
+            return X.new_zeros(len(X))
+        jacobian = torch.autograd.functional.jacobian(lambda x: domain.chart.to_unit(x).sum(0), X)
+        log_slope = torch.linalg.slogdet(jacobian.transpose(0, 1)).logabsdet
+        log_density = domain.weight(X, logarithmic=True) + log_slope + math.log(abs(domain.measure))
+        return log_density.nan_to_num(-math.inf)
