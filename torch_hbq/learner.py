@@ -31,26 +31,52 @@ class Learner:
     def __init__(self, method: Method, goal: Goal, measure: float, data: Observations) -> None:
         self.method, self.goal, self.measure = method, goal, measure
         self.history: list[Step] = []
-        self._grower = Grower(method)
+        self._grower = Grower(method, goal.budget)
+        self._lattice: Tensor | None = None
+        self._planned_at = 0
         self.tree = self._grower.plant(data)
         self._record()
 
     def absorb(self, data: Observations) -> None:
         """Take in all observations so far."""
-        self._grower.absorb(self.tree, data)
+        self._grower.absorb(self.tree, data, may_split=self._lattice is None)
         self._record()
 
     def plan(self, context: Context, pending: Tensor) -> Tensor:
         """The next ``q x d`` points, given ``p x d`` whose values are still to come."""
         method = self.method
+        if (points := self._from_lattice(context, pending)) is not None:
+            return points
         while True:
             tree = self._expecting(pending)
             batches = method.selection.select(tree, method.refinement, context)
             # A selected leaf is refined only if it cannot be split.
             originals = dict(zip(tree.leaves(), self.tree.leaves(), strict=True))
-            if not self._grower.split(self.tree, [originals[node] for node in batches]):
+            if not self._grower.splitter.split(self.tree, [originals[node] for node in batches]):
                 return torch.cat([pending[:0], *batches.values()])
             self._record()
+
+    def _from_lattice(self, context: Context, pending: Tensor) -> Tensor | None:
+        """The next Gauss nodes, while the method has taken them up."""
+        strategy, grower, root = self.method.lattice, self._grower, self.tree.root
+        before, self._planned_at = self._planned_at, len(root.data)
+        if strategy is None or self.goal.budget > grower.modeller.capacity:
+            return None
+        if self._lattice is None and strategy.due(self.tree, before, self.goal.budget):
+            whole = grower.modeller.whole(root, None)
+            self._lattice = strategy.choose(self.tree, whole, self.method.refinement, context)
+            if self._lattice is not None:
+                root.branch(None, ())
+                root.model, root.tested_at, root.searched_at = whole, len(whole), len(whole)
+                self._record()
+        if self._lattice is None or not len(missing := context.fresh(self._lattice)):
+            return None
+        points = strategy.advance(self._expecting(pending), missing, context)
+        if points is None:
+            self._lattice, root.tested_at = None, 0
+            grower.splitter.split(self.tree, self.tree.leaves())
+            self._record()
+        return points
 
     def status(self) -> Status:
         """What the stopping rules make of the history."""
@@ -68,6 +94,8 @@ class Learner:
         return tree
 
     def _record(self) -> None:
+        self._grower.modeller.calibrate(self.tree)
+        self._grower.modeller.memo.age()
         tree, data = self.tree, self.tree.data
         mean, variance = map(float, tree.estimate())
         values = data.values.linear

@@ -5,19 +5,28 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from torch_hbq.kernels import IntegrableKernel, Matern
-from torch_hbq.recombination import Recombination, TreeConditioning
+from torch_hbq.kernels import RBF, Chebyshev, Matern, ProductKernel
+from torch_hbq.recombination import IndependentSum, Recombination, TreeConditioning
 from torch_hbq.strategies import (
     BIC,
     AnchoredLogNormal,
+    BandLimit,
     BestLeaf,
+    Calibration,
     CoordinateSearch,
+    GapSearch,
+    GaussLattice,
+    GreedyRefinement,
     InitialDesign,
     LeafSelection,
+    LeaveOneOut,
     LengthscalePrior,
     PenalisedComplexity,
     Refinement,
+    Revision,
     RoundOff,
+    Seams,
+    SharedBatch,
     SobolDesign,
     SobolRefinement,
     SplitSearch,
@@ -25,8 +34,8 @@ from torch_hbq.strategies import (
     StoppingRule,
     Tolerance,
 )
-from torch_hbq.validation import check_count, check_instance
-from torch_hbq.warps import Identity, Warp
+from torch_hbq.validation import check_count, check_instance, check_number
+from torch_hbq.warps import Identity, Log, Warp
 
 __all__ = ["Method"]
 
@@ -54,11 +63,18 @@ class Method:
         split_search: Where a leaf might be cut.
         split_test: Whether it is. None never splits.
         eager_splits: Try to split every leaf that has new data, not only a selected one.
-        max_leaf_size: A leaf with more points is split whatever the test says.
+        max_leaf_size: A leaf with more points is split whatever the test says. If the whole
+            budget is within twice this size, it is the limit instead.
+        search_after: By what factor a leaf's data must grow before it chooses its model anew and
+            is tried for a split, unless new values surprise it.
+        thinned_search: Whether a large leaf compares kernels on a share of its points.
+        revision: How cuts move and splits are taken back. None keeps them as they were made.
+        lattice: When Gauss nodes take the place of the refinement's points. None for never.
+        calibration: Checks that correct the leaves' error bars.
         stopping: The rules that end a run before its budget does.
     """
 
-    kernels: Sequence[IntegrableKernel] = (Matern(0.5), Matern(1.5), Matern(2.5))
+    kernels: Sequence[ProductKernel] = (Matern(0.5), Matern(1.5), Matern(2.5))
     warps: Sequence[Warp] = (Identity(),)
     lengthscale_per_axis: bool = True
     order_per_axis: bool = False
@@ -73,6 +89,11 @@ class Method:
     split_test: SplitTest | None = field(default_factory=BIC)
     eager_splits: bool = False
     max_leaf_size: int | None = None
+    search_after: float = 1.0
+    thinned_search: bool = False
+    revision: Revision | None = None
+    lattice: GaussLattice | None = None
+    calibration: Sequence[Calibration] = ()
     stopping: Sequence[StoppingRule] = (Tolerance(), RoundOff())
 
     def __post_init__(self) -> None:
@@ -87,13 +108,34 @@ class Method:
             raise ValueError("a method needs at least one kernel and one warp")
         for name, kind in _PARTS.items():
             check_instance(name, getattr(self, name), kind, optional=name in _OPTIONAL)
+        check_number("search_after", self.search_after, least=1)
         if self.max_leaf_size is not None:
             check_count("max_leaf_size", self.max_leaf_size, least=8)
 
     @classmethod
     def default(cls) -> Method:
         """The best method that we know."""
-        return cls.paper()
+        return cls(
+            kernels=(Matern(0.5), Matern(1.5), Matern(2.5), RBF(), Chebyshev(1), Chebyshev(3)),
+            warps=(Identity(), Log()),
+            order_per_axis=True,
+            constant_mean=True,
+            child_prior=PenalisedComplexity(),
+            recombination=IndependentSum(),
+            initial_design=SobolDesign(8, per_axis=4),
+            selection=SharedBatch(),
+            refinement=GreedyRefinement(),
+            split_search=GapSearch(least_gain=-0.5),
+            split_test=BIC(min_child_size=2, per_axis=2),
+            eager_splits=True,
+            max_leaf_size=512,
+            search_after=1.4,
+            thinned_search=True,
+            revision=Revision(),
+            lattice=GaussLattice(),
+            calibration=(LeaveOneOut(), Seams(), BandLimit()),
+            stopping=(Tolerance(confirmations=1), RoundOff()),
+        )
 
     @classmethod
     def paper(cls) -> Method:
@@ -116,7 +158,12 @@ class Method:
         return method
 
 
-_SEQUENCES: dict[str, type] = {"kernels": IntegrableKernel, "warps": Warp, "stopping": StoppingRule}
+_SEQUENCES: dict[str, type] = {
+    "kernels": ProductKernel,
+    "warps": Warp,
+    "calibration": Calibration,
+    "stopping": StoppingRule,
+}
 _PARTS: dict[str, type] = {
     "lengthscale_per_axis": bool,
     "order_per_axis": bool,
@@ -130,8 +177,11 @@ _PARTS: dict[str, type] = {
     "split_search": SplitSearch,
     "split_test": SplitTest,
     "eager_splits": bool,
+    "thinned_search": bool,
+    "revision": Revision,
+    "lattice": GaussLattice,
 }
-_OPTIONAL = {"split_test"}
+_OPTIONAL = {"split_test", "revision", "lattice"}
 
 
 def as_method(method: str | Method) -> Method:

@@ -59,13 +59,16 @@ class Observations:
 
     def select(self, index: Tensor | slice) -> Observations:
         """The observations picked by a mask, indices or a slice."""
-        return replace(
-            self,
-            X=self.X[index],
-            Y=self.Y[index],
-            noise=None if self.noise is None else self.noise[index],
-            zero_log_scale=self.values.log_scale,
-        )
+        noise = None if self.noise is None else self.noise[index]
+        return replace(self, X=self.X[index], Y=self.Y[index], noise=noise)
+
+    def joined(self, other: Observations) -> Observations:
+        """These observations, followed by more of the same integrand."""
+        noise = None
+        if self.noise is not None and other.noise is not None:
+            noise = torch.cat([self.noise, other.noise])
+        X, Y = torch.cat([self.X, other.X]), torch.cat([self.Y, other.Y])
+        return replace(self, X=X, Y=Y, noise=noise)
 
     def within(self, box: Box) -> Observations:
         """The observations in ``box``. A point on a face belongs to the boxes on both sides."""

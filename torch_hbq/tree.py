@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -14,7 +15,7 @@ from torch_hbq.models.leaf import Leaf
 from torch_hbq.observations import Observations
 from torch_hbq.recombination import IndependentSum, Recombination
 
-__all__ = ["Cut", "Node", "Tree"]
+__all__ = ["Cut", "Node", "Probe", "Tree"]
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,14 @@ class Cut:
 
     axis: int
     position: float
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """A point (``d``) whose value would remove ``gain`` of a leaf's doubt."""
+
+    point: Tensor
+    gain: float
 
 
 @dataclass(eq=False)
@@ -40,6 +49,8 @@ class Node:
         tested_at: The number of points when a split was last tried.
         inflation: By what factor calibration widens the variances of a leaf's GP.
         doubt: The variance of what that GP cannot see, in the tree's units.
+        shift: What calibration adds to its estimate, in the same units.
+        probes: Points that would settle its doubt.
     """
 
     box: Box
@@ -51,6 +62,8 @@ class Node:
     tested_at: int = 0
     inflation: float = 1.0
     doubt: float = 0.0
+    shift: float = 0.0
+    probes: tuple[Probe, ...] = ()
     _prior: tuple[Tensor, Tensor] | None = field(default=None, repr=False)
 
     @property
@@ -69,6 +82,13 @@ class Node:
     def leaves(self) -> list[Node]:
         """The leaves below this node, from low to high."""
         return [node for node in self.walk() if not node.children]
+
+    def touching(self, axis: int, side: int) -> list[Node]:
+        """The leaves on this node's lower (0) or upper (1) face across ``axis``."""
+        if self.cut is None:
+            return [self]
+        children = [self.children[side]] if self.cut.axis == axis else self.children
+        return [leaf for child in children for leaf in child.touching(axis, side)]
 
     def branch(self, cut: Cut | None, children: tuple[Node, ...]) -> None:
         """Give the node another cut and other children, or none."""
@@ -128,6 +148,18 @@ class Tree:
         """The leaves, in the order that `leaf_estimates` and `recombine` use."""
         return self.root.leaves()
 
+    def neighbours(self) -> Iterator[tuple[Node, Node, int]]:
+        """All pairs of leaves that share a face: the lower one, the upper one, and the axis."""
+        limits = {n: (n.box.lower.tolist(), n.box.upper.tolist()) for n in self.leaves()}
+        for node in self.root.walk():
+            if node.cut is None:
+                continue
+            axis, (below, above) = node.cut.axis, node.children
+            for low, high in product(below.touching(axis, 1), above.touching(axis, 0)):
+                spans = enumerate(zip(*limits[low], *limits[high], strict=True))
+                if all(j == axis or max(a, c) < min(b, d) for j, (a, b, c, d) in spans):
+                    yield low, high, axis
+
     def copy(self) -> Tree:
         """A snapshot that later growth leaves alone."""
         return replace(self, root=self.root.copy())
@@ -145,7 +177,7 @@ class Tree:
     def leaf_estimates(self) -> tuple[Tensor, Tensor]:
         """The means and the variances of the ``k`` leaves' integrals."""
         nodes = self.leaves()
-        means = [self.factor(node.leaf) * node.leaf.mean for node in nodes]
+        means = [self.factor(node.leaf) * node.leaf.mean + node.shift for node in nodes]
         return torch.stack(means), torch.stack([self.variance(node) for node in nodes])
 
     def floor(self) -> float:

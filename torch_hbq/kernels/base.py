@@ -1,19 +1,13 @@
-"""What every kernel shares: products over axes, and integrals over boxes."""
+"""Stationary kernels, which need only a profile and its two antiderivatives."""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections import OrderedDict
-from collections.abc import Sequence
-from copy import deepcopy
-from functools import reduce
-from typing import Any, Self
+from abc import abstractmethod
 
 import torch
-from gpytorch.kernels import Kernel
-from torch import Tensor, nn
+from torch import Tensor
 
-from torch_hbq.box import Box
+from torch_hbq.kernels.product import ProductKernel
 
 __all__ = ["IntegrableKernel"]
 
@@ -22,39 +16,13 @@ __all__ = ["IntegrableKernel"]
 PROFILE_FLOOR = 1e-30
 
 
-class IntegrableKernel(Kernel, ABC):
+class IntegrableKernel(ProductKernel):
     """The kernel ``k(x, y) = prod_j profile(|x_j - y_j| / lengthscale_j)``.
 
     A subclass supplies `profile`, `profile_integral` and `profile_double_integral`. They act
     elementwise on distances ``r >= 0``, measured in lengthscales, and read no module state other
     than fixed constants.
-
-    The parameter ``raw_lengthscale`` is the logarithm of the lengthscale. It starts at 0, in
-    float64 and on the CPU, whatever the default dtype and device are. Results are on the device
-    of the inputs, and the kernel's batch shape broadcasts against theirs.
-
-    Args:
-        ard_num_dims: The number of axes, to give each its own lengthscale. By default they
-            share one.
-        batch_shape: The shape of a batch of independent lengthscales.
     """
-
-    has_lengthscale = True
-
-    def __init__(
-        self, *, ard_num_dims: int | None = None, batch_shape: Sequence[int] | None = None
-    ) -> None:
-        # GPyTorch's own parameter and constraint would follow the default dtype and device.
-        # It builds a constraint even without a lengthscale, unless given something other than None.
-        self.has_lengthscale = False
-        super().__init__(
-            ard_num_dims=ard_num_dims,
-            batch_shape=torch.Size(batch_shape or ()),
-            lengthscale_constraint=False,
-        )
-        self.has_lengthscale = True
-        shape = (*self._batch_shape, 1, ard_num_dims or 1)
-        self.raw_lengthscale = nn.Parameter(torch.zeros(shape, dtype=torch.float64, device="cpu"))
 
     @abstractmethod
     def profile(self, r: Tensor) -> Tensor:
@@ -89,186 +57,23 @@ class IntegrableKernel(Kernel, ABC):
         flat = (value == 0) | (r == 0)
         return value, -r * derivative.masked_fill(flat, 0) / value.masked_fill(flat, 1)
 
-    @property
-    def name(self) -> str:
-        """A short label for tables and plots."""
-        return type(self).__name__
+    def factor(self, x1: Tensor, x2: Tensor, lengthscale: Tensor) -> Tensor:
+        return self.profile(((x1 - x2.mT) / lengthscale).abs_())
 
-    @property
-    def lengthscale(self) -> Tensor:
-        """``... x 1 x d`` lengthscales, or ``... x 1 x 1`` if the axes share one."""
-        return self.raw_lengthscale.exp()
-
-    @lengthscale.setter
-    def lengthscale(self, value: Tensor | float | Sequence[float]) -> None:
-        self._set_lengthscale(value)
-
-    def _set_lengthscale(self, value: Tensor | float | Sequence[float]) -> None:
-        raw = self.raw_lengthscale
-        with torch.no_grad():
-            value = torch.as_tensor(value, dtype=raw.dtype, device=raw.device)
-            if value.numel() == raw.numel():
-                value = value.reshape(raw.shape)
-            raw.copy_(value.log())
-
-    def with_lengthscale(self, lengthscale: Tensor) -> Self:
-        """Make an independent kernel of the same kind with another lengthscale.
-
-        Args:
-            lengthscale: ``d`` positive values, or one for all axes, or ``... x 1 x d`` for a
-                batch. The new kernel holds them as a parameter of its own, on their device, so
-                gradients do not flow back to this tensor.
-
-        Returns:
-            The new kernel. This one is unchanged.
-        """
-        raw = torch.atleast_2d(lengthscale.detach().double().log())
-        if raw.shape[-2] != 1:
-            raise ValueError(
-                f"lengthscale must have shape (d,) or (..., 1, d), got {tuple(lengthscale.shape)}."
-            )
-        # A subclass's constructor is unknown and deepcopy is slow, so copy the attributes.
-        kernel = object.__new__(type(self))
-        state = kernel.__dict__
-        for key, value in self.__dict__.items():
-            state[key] = value.copy() if isinstance(value, (dict, list, set)) else value
-        state["ard_num_dims"] = raw.shape[-1] if raw.shape[-1] > 1 else None
-        state["_batch_shape"] = raw.shape[:-2]
-        # GPyTorch's loading hook is bound to the original, and would keep it alive.
-        state["_load_state_dict_pre_hooks"] = OrderedDict()
-        kernel._register_load_state_dict_pre_hook(kernel._load_state_hook_ignore_shapes)
-        kernel._parameters["raw_lengthscale"] = nn.Parameter(raw)
-        # GPyTorch gives every kernel one buffer. Anything more belongs to a subclass.
-        if len(self._parameters) > 1 or len(self._buffers) > 1 or self._modules:
-            return deepcopy(kernel).to(raw.device)
-        return kernel
-
-    def along(self, axis: int) -> IntegrableKernel:
-        """The kernel whose profile applies on ``axis``: this one, unless the axes differ."""
-        return self
-
-    def forward(
-        self,
-        x1: Tensor,
-        x2: Tensor,
-        diag: bool = False,
-        last_dim_is_batch: bool = False,
-        **params: Any,
-    ) -> Tensor:
-        """Evaluate the kernel for GPyTorch.
-
-        Args:
-            x1: ``... x n1 x d`` points.
-            x2: ``... x n2 x d`` points.
-            diag: Pair the points row by row, instead of each with each.
-            last_dim_is_batch: Keep the factors of the axes apart, in a last batch dimension.
-            **params: What GPyTorch passes on to every kernel of a model. Unused.
-
-        Returns:
-            ``... x n1 x n2`` covariances, or ``... x n1`` with ``diag``.
-        """
-        if not diag:
-            return self.axis_factors(x1, x2) if last_dim_is_batch else self.gram(x1, x2)
-        offset = (self._columns(x1) - self._columns(x2)) / self._axis_lengthscales(x1, x2)
-        factors = self.profile(offset.abs()).squeeze(-1)
-        return factors if last_dim_is_batch else _product(factors, -2)
-
-    def axis_factors(self, x1: Tensor, x2: Tensor) -> Tensor:
-        """Evaluate the one-dimensional factors whose product is `gram`.
-
-        Args:
-            x1: ``... x n1 x d`` points.
-            x2: ``... x n2 x d`` points.
-
-        Returns:
-            ``... x d x n1 x n2`` factors.
-        """
-        offset = self._columns(x1) - self._columns(x2).mT
-        return self.profile((offset / self._axis_lengthscales(x1, x2)).abs_())
-
-    def gram(self, x1: Tensor, x2: Tensor) -> Tensor:
-        """Evaluate the kernel as a dense tensor, one axis at a time.
-
-        Args:
-            x1: ``... x n1 x d`` points.
-            x2: ``... x n2 x d`` points.
-
-        Returns:
-            ``... x n1 x n2`` covariances.
-        """
-        axes = zip(
-            self._columns(x1).unbind(-3),
-            self._columns(x2).mT.unbind(-3),
-            self._axis_lengthscales(x1, x2).unbind(-3),
-            strict=True,
-        )
-        factors = (
-            self.along(axis).profile(((column - row) / lengthscale).abs_())
-            for axis, (column, row, lengthscale) in enumerate(axes)
-        )
-        return reduce(torch.mul, factors)
-
-    def mean_embedding(self, x: Tensor, box: Box) -> Tensor:
-        """Integrate ``k(x, .)`` over ``box``.
-
-        Args:
-            x: ``... x n x d`` points, inside the box or not.
-            box: A box with ``... x d`` corners.
-
-        Returns:
-            ``... x n`` integrals.
-        """
-        lengthscale = self._axis_lengthscales(x, box.lower)
-        offset = (self._faces(box) - self._columns(x)) / lengthscale
+    def factor_integral(self, x: Tensor, faces: Tensor, lengthscale: Tensor) -> Tensor:
+        offset = (faces - x) / lengthscale
         sign = _sign(offset)
-        lower, upper = (sign * self.profile_integral(sign * offset)).unbind(-1)
-        return _product((upper - lower) * lengthscale.squeeze(-1), -2)
+        return (sign * self.profile_integral(sign * offset)).diff(dim=-1) * lengthscale
 
-    def box_covariance(self, box_a: Box, box_b: Box) -> Tensor:
-        """Integrate ``k(x, y)`` over ``x`` in one box and ``y`` in another.
-
-        The boxes may be equal, adjacent, disjoint or overlapping. The error is round-off
-        relative to the same integral over the smallest box that holds both.
-
-        Args:
-            box_a: A box with ``... x d`` corners.
-            box_b: Another, whose batch shape broadcasts against the first's.
-
-        Returns:
-            ``...`` integrals.
-        """
-        lengthscale = self._axis_lengthscales(box_a.lower, box_b.lower)
-        offset = (self._faces(box_a).mT - self._faces(box_b)) / lengthscale
+    def factor_double_integral(self, faces1: Tensor, faces2: Tensor, lengthscale: Tensor) -> Tensor:
+        offset = (faces1.mT - faces2) / lengthscale
         corners = self.profile_double_integral(_sign(offset) * offset) * lengthscale.square()
-        return _product(-corners.diff(dim=-1).diff(dim=-2).squeeze((-2, -1)), -1)
+        return -corners.diff(dim=-1).diff(dim=-2)
 
-    # The helpers below put the axes in dimension -3, which is where `PerAxis` looks for them.
-
-    def _axis_lengthscales(self, x1: Tensor, x2: Tensor) -> Tensor:
-        """``... x d x 1 x 1`` lengthscales for two sets of ``... x d`` coordinates."""
-        lengthscale, dim = self.lengthscale.to(x1.device), x1.shape[-1]
-        if x2.shape[-1] != dim:
-            raise ValueError(f"The inputs differ in their numbers of axes: {dim}, {x2.shape[-1]}.")
-        if self.ard_num_dims not in (None, dim):
-            raise ValueError(f"The kernel has {self.ard_num_dims} axes, but its input has {dim}.")
-        return lengthscale.mT.unsqueeze(-1).expand(*lengthscale.shape[:-2], dim, 1, 1)
-
-    def _columns(self, x: Tensor) -> Tensor:
-        """Rearrange ``... x n x d`` points as ``... x d x n x 1``, in the kernel's precision."""
-        columns = x.mT.unsqueeze(-1).to(self.raw_lengthscale.dtype)
-        return columns.clone(memory_format=torch.contiguous_format)
-
-    def _faces(self, box: Box) -> Tensor:
-        """``... x d x 1 x 2`` lower and upper limits, in the kernel's precision."""
-        limits = torch.stack(torch.broadcast_tensors(box.lower, box.upper), dim=-1)
-        return limits.to(self.raw_lengthscale.dtype).unsqueeze(-2)
+    def variance(self, x: Tensor) -> Tensor:
+        return x.new_ones(x.shape[:-1])
 
 
 def _sign(x: Tensor) -> Tensor:
     """A sign that is never 0, so that a function reflected with it keeps its slope at 0."""
     return x.new_ones(()).copysign(x.detach())
-
-
-def _product(factors: Tensor, dim: int) -> Tensor:
-    """Multiply along ``dim``. The gradient of `torch.prod` would wait for the device."""
-    return reduce(torch.mul, factors.unbind(dim))

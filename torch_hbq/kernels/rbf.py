@@ -21,6 +21,8 @@ class RBF(IntegrableKernel):
         batch_shape: The shape of a batch of independent lengthscales.
     """
 
+    analytic = True
+
     def profile(self, r: Tensor) -> Tensor:
         """The one-dimensional kernel at distances ``r``."""
         return _capped_square(r).mul_(-0.5).exp_()

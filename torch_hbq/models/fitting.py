@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 import numpy as np
+import torch
 from botorch.optim.batched_lbfgs_b import fmin_l_bfgs_b_batched
 
 from torch_hbq.box import Box
-from torch_hbq.kernels import IntegrableKernel
+from torch_hbq.kernels import ProductKernel
 from torch_hbq.models.likelihood import evaluate
 from torch_hbq.models.priors import Array, LengthscalePrior
 from torch_hbq.models.sample import (
@@ -23,7 +25,8 @@ from torch_hbq.models.sample import (
 __all__ = ["Effort", "Fit", "FitProblem", "ModelSpace", "fit"]
 
 # The coarse scan, in box widths. Warm starts alone leave smooth kernels in poor local optima.
-SCAN = np.log([0.03, 0.1, 0.3, 1.0, 4.0, 30.0])
+FINEST_LEVEL, SCAN_STEP = 0.2, 1.1
+LONG_LEVELS = (math.log(4), math.log(30))
 # The second pass halves the scan's step around each kernel's best lengthscale.
 FINE_STEP = 0.55
 # How many of a problem's best starting points are polished by L-BFGS-B.
@@ -33,15 +36,19 @@ HOPELESS_PER_POINT = 0.75
 # L-BFGS-B stops when a step gains less than about this much log likelihood.
 TOLERANCE = 0.1
 MAX_ITERATIONS = 15
+# A large sample compares kernels on half of its points, within these limits.
+SEARCH_SIZES = (128, 256)
+FINALISTS = 3
 
 
 @dataclass(frozen=True)
 class ModelSpace:
     """The kernels among which a leaf chooses. See `torch_hbq.Method` for the fields."""
 
-    kernels: tuple[IntegrableKernel, ...]
+    kernels: tuple[ProductKernel, ...]
     lengthscale_per_axis: bool
     order_per_axis: bool
+    thin: bool = False
 
 
 class Effort(Enum):
@@ -159,9 +166,12 @@ def _coarse_scan(ranking: _Ranking) -> Iterable[Hypothesis]:
     base = starts[0] if starts else blank
     # Keep some of the anisotropy found before: kernels differ in how much of it they need.
     shape = (base.log_lengthscale - base.log_lengthscale.mean()).clip(-1, 1)
+    # From the spacing of the points, below which nothing can be seen, to far beyond the box.
+    finest = -math.log(len(sample)) / sample.dim + FINEST_LEVEL
+    levels = [*np.linspace(finest, 0, max(2, math.ceil(1 - finest / SCAN_STEP))), *LONG_LEVELS]
     for kernel in problem.space.kernels:
         uniform = replace(base, kernels=(kernel,) * sample.dim)
-        yield from (uniform.with_lengthscale(shape + level) for level in SCAN)
+        yield from (uniform.with_lengthscale(shape + level) for level in levels)
 
 
 def _fine_scan(ranking: _Ranking) -> Iterable[Hypothesis]:
@@ -265,12 +275,43 @@ def _polish_leaders(rankings: Sequence[_Ranking], count: int) -> None:
         ranking.polished.add(ranking.best())
 
 
-def fit(problems: Sequence[FitProblem]) -> list[Fit]:
-    """The best hypothesis for each problem. All problems advance together, stage by stage."""
+def _rank(problems: Sequence[FitProblem]) -> list[_Ranking]:
+    """All problems advance together, stage by stage."""
     rankings = [_Ranking(problem) for problem in problems]
     for scan in (_coarse_scan, _fine_scan):
         _try([(ranking, hypothesis) for ranking in rankings for hypothesis in scan(ranking)])
     _polish_leaders(rankings, POLISHED)
     _try([(ranking, hypothesis) for ranking in rankings for hypothesis in _axis_scan(ranking)])
     _polish_leaders(rankings, 1)
-    return [ranking.best() for ranking in rankings]
+    return rankings
+
+
+def _thinned(problem: FitProblem) -> FitProblem:
+    """A large search on an evenly spaced share of its points, and any other problem as it is."""
+    sample, (least, most) = problem.sample, SEARCH_SIZES
+    size = min(max(len(sample) // 2, least), most)
+    if problem.effort is not Effort.SEARCH or not problem.space.thin or len(sample) < 1.25 * size:
+        return problem
+    rows = torch.linspace(0, len(sample) - 1, size, device=sample.X.device).long()
+    thin = Sample(sample.box, sample.data.select(rows), sample.warps, sample.constant_mean)
+    return replace(problem, sample=thin)
+
+
+def fit(problems: Sequence[FitProblem]) -> list[Fit]:
+    """The best hypothesis for each problem."""
+    rankings = _rank([_thinned(problem) for problem in problems])
+    # The finalists on a share of the points meet the earlier winners on all of them.
+    finals = {
+        index: replace(
+            problem,
+            starts=(*(f.hypothesis for f in ranking.contenders()[:FINALISTS]), *problem.starts),
+            effort=Effort.TUNE,
+        )
+        for index, (problem, ranking) in enumerate(zip(problems, rankings, strict=True))
+        if ranking.problem is not problem
+    }
+    for index, ranking in zip(finals, _rank(list(finals.values())), strict=True):
+        rankings[index] = ranking
+    return [
+        replace(r.best(), problem=problem) for r, problem in zip(rankings, problems, strict=True)
+    ]

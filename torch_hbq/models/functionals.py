@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_hbq.box import Box
-from torch_hbq.kernels import IntegrableKernel
+from torch_hbq.kernels import ProductKernel
 
 __all__ = ["BoxIntegral", "Functional", "Grid", "GridSum", "PointSum"]
 
@@ -33,7 +33,7 @@ class Functional(ABC):
 class BoxIntegral(Functional):
     """The integral over a box."""
 
-    def __init__(self, kernel: IntegrableKernel, box: Box) -> None:
+    def __init__(self, kernel: ProductKernel, box: Box) -> None:
         self.kernel, self.box = kernel, box
         self.mass = box.volume
         self.variance = kernel.box_covariance(box, box)
@@ -45,7 +45,7 @@ class BoxIntegral(Functional):
 class PointSum(Functional):
     """A sum over ``m x d`` nodes with ``m`` weights."""
 
-    def __init__(self, kernel: IntegrableKernel, nodes: Tensor, weights: Tensor) -> None:
+    def __init__(self, kernel: ProductKernel, nodes: Tensor, weights: Tensor) -> None:
         self.kernel, self.nodes, self.weights = kernel, nodes, weights
         self.mass = weights.sum()
         self.variance = self.embed(nodes) @ weights
@@ -69,7 +69,7 @@ class Grid:
     rest. Summing ``n`` kernels over all ``m^d`` nodes is then one matrix product.
     """
 
-    def __init__(self, kernel: IntegrableKernel, coordinates: Tensor) -> None:
+    def __init__(self, kernel: ProductKernel, coordinates: Tensor) -> None:
         self.kernel, self.coordinates = kernel, coordinates
         self.shape = (coordinates.shape[0],) * coordinates.shape[1]
 

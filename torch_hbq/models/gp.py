@@ -23,7 +23,7 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from torch_hbq.box import Box
-from torch_hbq.kernels import IntegrableKernel
+from torch_hbq.kernels import ProductKernel
 from torch_hbq.models.functionals import BoxIntegral, Functional
 from torch_hbq.models.sample import NUGGET
 
@@ -31,7 +31,7 @@ __all__ = ["ExactNormal", "LeafGP", "Projection"]
 
 # A posterior variance is a difference of two numbers near the prior variance, so this much of
 # the prior is round-off.
-CANCELLATION = 4 * torch.finfo(torch.float64).eps
+CANCELLATION = 2 * torch.finfo(torch.float64).eps
 NUGGET_GROWTH = 10.0
 
 
@@ -90,7 +90,7 @@ class LeafGP(ExactGP, GPyTorchModel):
         self,
         train_X: Tensor,
         train_Y: Tensor,
-        kernel: IntegrableKernel,
+        kernel: ProductKernel,
         *,
         outputscale: float | None = None,
         mean: float = 0.0,
@@ -178,14 +178,16 @@ class LeafGP(ExactGP, GPyTorchModel):
         """``... x q`` posterior means, from the result of `whiten`."""
         return self.constant + whitened @ self.solved[1]
 
-    def unexplained(self, whitened: Tensor) -> Tensor:
+    def unexplained(self, X: Tensor, whitened: Tensor) -> Tensor:
         """``... x q`` posterior variances over the output scale, from the result of `whiten`."""
-        return (1 + self.offset - whitened.square().sum(-1)).clamp_min(0) + self.nugget
+        prior = self.covar_module.variance(X)
+        explained = whitened.square().sum(-1)
+        return (prior + self.offset - explained).clamp_min(0) + self.nugget * prior.clamp_min(1)
 
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """``... x q`` posterior means and variances at ``... x q x d`` points."""
         whitened = self.whiten(X)
-        return self.mean_from(whitened), self.outputscale * self.unexplained(whitened)
+        return self.mean_from(whitened), self.outputscale * self.unexplained(X, whitened)
 
     def joint(self, X: Tensor, whitened: Tensor, noisy: bool = False) -> Tensor:
         """``... x q x q`` posterior covariances over the output scale, with the nugget."""

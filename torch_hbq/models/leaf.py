@@ -18,6 +18,8 @@ from torch_hbq.observations import Observations
 
 __all__ = ["Leaf"]
 
+TAIL_DEGREES = 4
+
 
 class Leaf:
     """The model of the integrand in one box. It never changes; new data make a new leaf.
@@ -123,15 +125,45 @@ class Leaf:
         mean, variance = self.gp.predict(self.box.to_unit(X))
         return self.sign * self.warp.inverse(mean), self.warp.slope(mean).abs() * variance.sqrt()
 
-    def log_predictive(self, data: Observations) -> Tensor:
-        """The log density of each raw value of ``data``, as this leaf predicts it."""
+    @cached_property
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """``n`` errors of predicting each warped value from the others, and their variances."""
+        return self.gp.leave_one_out()
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """``n`` derivatives of the integral in the warped values: the quadrature weights."""
+        return self.gp.unwhiten(self.integral.projection.whitened)
+
+    @property
+    def analytic(self) -> bool:
+        """Whether the kernel is analytic on every axis."""
+        return all(kernel.analytic for kernel in self.fit.hypothesis.kernels)
+
+    def find(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Which of ``q x d`` points are among the leaf's own, and in which rows."""
+        distance, row = torch.cdist(X, self.data.X, p=math.inf).min(1)
+        return distance == 0, row
+
+    def errors(self, data: Observations) -> tuple[Tensor, Tensor, Tensor]:
+        """Warped values, the errors of predicting them from all other points, and variances."""
         warped = self.warp.forward(data.scaled(self.sign, self.log_scale))
         mean, variance = self.gp.predict(self.box.to_unit(data.X))
-        return self._log_density(warped, warped - mean, variance + self.gp.noise)
+        error, variance = warped - mean, variance + self.gp.noise
+        seen, row = self.find(data.X)
+        if seen.any():
+            errors, variances = self.leave_one_out
+            error, variance = errors[row].where(seen, error), variances[row].where(seen, variance)
+        return warped, error, variance
 
-    def _log_density(self, warped: Tensor, error: Tensor, variance: Tensor) -> Tensor:
-        gaussian = -(error.square() / variance + (2 * math.pi * variance).log()) / 2
-        density = gaussian - self.warp.log_slope(warped) - self.log_scale
+    def log_predictive(self, data: Observations) -> Tensor:
+        """The log density of each raw value of ``data``, given all other points, plus a constant.
+
+        It has Student-t tails, so that one poor prediction does not outweigh many good ones.
+        """
+        warped, error, variance = self.errors(data)
+        tails = (TAIL_DEGREES + 1) * (error.square() / variance / TAIL_DEGREES).log1p()
+        density = -(tails + variance.log()) / 2 - self.warp.log_slope(warped) - self.log_scale
         return density.where(density.isfinite(), -math.inf)
 
     def prior_of_parts(self, parts: Box) -> tuple[Tensor, Tensor]:

@@ -9,14 +9,14 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache, reduce
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_hbq.kernels import IntegrableKernel
+from torch_hbq.kernels import IntegrableKernel, ProductKernel
 from torch_hbq.models.priors import Array
 from torch_hbq.models.sample import Hypothesis, Sample, pair_indices
 
@@ -74,7 +74,8 @@ class Batch:
         self.device = self.samples[0].X.device
         self.noisy = any(sample.noise is not None for sample in self.samples)
         self._distinct = list(dict.fromkeys(self.samples))
-        self._owner = self.tensor([self._distinct.index(sample) for sample in self.samples])
+        self._owners = [self._distinct.index(sample) for sample in self.samples]
+        self._entries = _entry_of_pair(self.size, self.device)
         self._ragged = any(len(sample) < self.size for sample in self._distinct)
         constants = self.tensor(
             [(len(s), s.nugget, s.constant_mean, h.log_noise_ratio) for s, h in trials]
@@ -91,32 +92,58 @@ class Batch:
         """One tensor per distinct sample, padded, as one per trial."""
         if len(tensors) == 1:
             return tensors[0].expand(len(self.samples), *tensors[0].shape)
-        return torch.stack([_padded(tensor, length) for tensor in tensors])[self._owner]
+        return torch.stack([_padded(tensor, length) for tensor in tensors])[
+            self.tensor(self._owners)
+        ]
 
-    def _factors(self, with_slopes: bool) -> tuple[Tensor, Tensor | None]:
-        """``b x d x p`` profiles of all pairs of points, and their slopes in log lengthscale."""
-        pairs = self.size * (self.size - 1) // 2
-        rates = self.tensor(np.exp(-np.array([h.log_lengthscale for h in self.hypotheses])))
-        scaled = self._gather([s.distances for s in self._distinct], pairs) * rates.unsqueeze(-1)
-        rows: dict[IntegrableKernel, list[int]] = {}
+    def _factors(self, with_slopes: bool) -> list[Tensor]:
+        """``b x d x p`` factors of all pairs of points, and perhaps their slopes."""
+        dim = self.samples[0].dim
+        lengthscales = np.exp([h.log_lengthscale for h in self.hypotheses]).reshape(-1, 1)
+        groups: dict[ProductKernel, list[int]] = {}
         for row, kernel in enumerate(k for h in self.hypotheses for k in h.kernels):
-            rows.setdefault(kernel, []).append(row)
-        if len(rows) == 1:
-            (kernel,) = rows
-            return (
-                kernel.profile_with_slope(scaled) if with_slopes else (kernel.profile(scaled), None)
+            groups.setdefault(kernel, []).append(row)
+        parts = []
+        for kernel, rows in groups.items():
+            sources = self.tensor([self._owners[row // dim] * dim + row % dim for row in rows])
+            parts.append(
+                self._factor(kernel, sources, self.tensor(lengthscales[rows]), with_slopes)
             )
-        flat = scaled.flatten(0, 1)
-        slopes = torch.empty_like(flat) if with_slopes else None
-        for kernel, members in rows.items():
-            index = self.tensor(members)
-            if slopes is None:
-                flat.index_copy_(0, index, kernel.profile(flat.index_select(0, index)))
-            else:
-                profile, slope = kernel.profile_with_slope(flat.index_select(0, index))
-                flat.index_copy_(0, index, profile)
-                slopes.index_copy_(0, index, slope)
-        return flat.view_as(scaled), None if slopes is None else slopes.view_as(scaled)
+        columns = parts[0]
+        if len(parts) > 1:
+            places = self.tensor(np.argsort([row for rows in groups.values() for row in rows]))
+            columns = tuple(
+                torch.cat(column).index_select(0, places) for column in zip(*parts, strict=True)
+            )
+        return [column.view(len(self.samples), dim, -1) for column in columns]
+
+    def _factor(
+        self, kernel: ProductKernel, sources: Tensor, lengthscale: Tensor, with_slopes: bool
+    ) -> tuple[Tensor, ...]:
+        """The same for some axes of some samples, which share a kernel."""
+        if isinstance(kernel, IntegrableKernel):
+            # A stationary kernel needs only half of the matrix, from distances that are known.
+            scaled = self._distances.index_select(0, sources).div_(lengthscale)
+            return kernel.profile_with_slope(scaled) if with_slopes else (kernel.profile(scaled),)
+        x, lengthscale = (
+            self._coordinates.index_select(0, sources).unsqueeze(-1),
+            lengthscale.unsqueeze(-1),
+        )
+        full = (
+            kernel.factor_with_slope(x, lengthscale)
+            if with_slopes
+            else (kernel.factor(x, x, lengthscale),)
+        )
+        return tuple(matrix.flatten(1).index_select(1, self._entries) for matrix in full)
+
+    @cached_property
+    def _distances(self) -> Tensor:
+        parts = [_padded(sample.distances, len(self._entries)) for sample in self._distinct]
+        return torch.cat(parts) if len(parts) > 1 else parts[0]
+
+    @cached_property
+    def _coordinates(self) -> Tensor:
+        return torch.cat([_padded(sample.X.T, self.size) for sample in self._distinct])
 
     def _real(self, length: int, counts: Tensor) -> Tensor:
         return torch.arange(length, device=self.device) < counts
@@ -128,20 +155,20 @@ class Batch:
 
     def correlations(self, with_slopes: bool = False) -> tuple[Tensor, Tensor, Tensor | None]:
         """``b x n x n`` lower triangles of the correlation matrices, and the pairs' terms."""
-        factors, slopes = self._factors(with_slopes)
-        products = factors[:, 0]
-        for axis in range(1, factors.shape[1]):
-            products = products * factors[:, axis]
-        entries, diagonal = products + self._offsets, 1 + self._offsets + self._nuggets
+        factors, *slopes = self._factors(with_slopes)
+        products = reduce(torch.mul, factors.unbind(1))
+        entries, diagonal = products + self._offsets, self._nuggets
         if self.noisy:
             diagonal = diagonal + self._noise()
         if self._ragged:
-            entries *= self._real(entries.shape[1], self.sizes * (self.sizes - 1) / 2)
+            real = self._real(entries.shape[1], self.sizes * (self.sizes + 1) / 2)
+            entries, products = entries * real, products * real if with_slopes else products
             diagonal = diagonal.where(self._real(self.size, self.sizes), 1.0)
-        matrix = entries.new_zeros(len(entries), self.size**2)
-        matrix.index_copy_(1, _entry_of_pair(self.size, self.device), entries)
-        matrix[:, :: self.size + 1] = diagonal
-        return matrix.view(-1, self.size, self.size), products, slopes
+        matrix = entries.new_zeros(len(entries), self.size**2).index_copy_(
+            1, self._entries, entries
+        )
+        matrix[:, :: self.size + 1] += diagonal
+        return matrix.view(-1, self.size, self.size), products, slopes[0] if slopes else None
 
     def evidence(self, with_gradient: bool) -> list[Evidence]:
         """The likelihoods of all trials, with one transfer to the host."""
@@ -188,12 +215,12 @@ class Batch:
         root = torch.linalg.solve_triangular(factor, eye, upper=False)
         weights = root.mT @ standard
         residual = torch.baddbmm(weights * weights.mT, root.mT, root, alpha=-1)
-        # Padding has distance 0, and so slope 0.
-        pairs = residual.flatten(1).index_select(1, _entry_of_pair(self.size, self.device))
+        diagonal = residual.diagonal(dim1=1, dim2=2).mul_(0.5)  # other entries stand for two
+        pairs = residual.flatten(1).index_select(1, self._entries)
         lengthscales = (slopes @ pairs.mul_(products).unsqueeze(-1)).squeeze(-1)
         if not self.noisy:
             return [lengthscales, torch.zeros_like(self.sizes)]
-        ratio = (residual.diagonal(dim1=1, dim2=2) * self._noise()).sum(1, keepdim=True)
+        ratio = (2 * diagonal * self._noise()).sum(1, keepdim=True)
         return [
             lengthscales,
             (ratio + self.tensor(tied) * (self.sizes - standard.square().sum(1))) / 2,

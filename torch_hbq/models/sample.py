@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_hbq.box import Box
-from torch_hbq.kernels import IntegrableKernel, PerAxis
+from torch_hbq.kernels import PerAxis, ProductKernel
 from torch_hbq.models.priors import Array
 from torch_hbq.observations import Observations
 from torch_hbq.warps import Identity, Warp
@@ -38,7 +38,7 @@ class Hypothesis:
         log_noise_ratio: The log of noise variance over output scale; unused for exact values.
     """
 
-    kernels: tuple[IntegrableKernel, ...]
+    kernels: tuple[ProductKernel, ...]
     warp: Warp
     log_lengthscale: Array
     log_noise_ratio: float = math.log(1e-3)
@@ -47,7 +47,7 @@ class Hypothesis:
         """The same model with other lengthscales, brought into the allowed range."""
         return replace(self, log_lengthscale=log_lengthscale.clip(*LOG_LENGTHSCALE_RANGE))
 
-    def with_axis(self, axis: int, kernel: IntegrableKernel, log_lengthscale: float) -> Hypothesis:
+    def with_axis(self, axis: int, kernel: ProductKernel, log_lengthscale: float) -> Hypothesis:
         """The same model with another kernel and lengthscale on one axis."""
         lengthscales = self.log_lengthscale.copy()
         lengthscales[axis] = log_lengthscale
@@ -61,7 +61,7 @@ class Hypothesis:
         stretch = np.log((source.width / target.width).tolist())
         return self.with_lengthscale(self.log_lengthscale + stretch)
 
-    def kernel(self, device: torch.device) -> IntegrableKernel:
+    def kernel(self, device: torch.device) -> ProductKernel:
         """A new GPyTorch kernel with these profiles and lengthscales."""
         first = self.kernels[0]
         uniform = all(kernel is first for kernel in self.kernels)
@@ -71,15 +71,15 @@ class Hypothesis:
 
 @lru_cache(maxsize=8)
 def _pairs(capacity: int, device: torch.device) -> Tensor:
-    return torch.tril_indices(capacity, capacity, -1, device=device)
+    return torch.tril_indices(capacity, capacity, device=device)
 
 
 def pair_indices(size: int, device: torch.device) -> Tensor:
-    """``2 x p`` rows and columns of a strict lower triangle, row by row.
+    """``2 x p`` rows and columns of a lower triangle, row by row.
 
     In this order the pairs of a shorter list of points are a prefix of a longer one's.
     """
-    return _pairs(max(256, 1 << (size - 1).bit_length()), device)[:, : size * (size - 1) // 2]
+    return _pairs(max(256, 1 << (size - 1).bit_length()), device)[:, : size * (size + 1) // 2]
 
 
 class Sample:

@@ -2,40 +2,60 @@
 
 from torch_hbq.models.priors import AnchoredLogNormal, LengthscalePrior, PenalisedComplexity
 from torch_hbq.strategies.acquisition_refinement import AcquisitionRefinement
+from torch_hbq.strategies.band_limit import BandLimit
+from torch_hbq.strategies.calibration import Calibration, Doubt, LeaveOneOut, Memo
 from torch_hbq.strategies.context import Context
 from torch_hbq.strategies.design import GridDesign, InitialDesign, SobolDesign
+from torch_hbq.strategies.greedy import GreedyRefinement
+from torch_hbq.strategies.lattice import GaussLattice
 from torch_hbq.strategies.refinement import GridMidpoints, Refinement, SobolRefinement
+from torch_hbq.strategies.revision import Revision
+from torch_hbq.strategies.seams import Seams
 from torch_hbq.strategies.selection import BestLeaf, LeafSelection
+from torch_hbq.strategies.shared_batch import SharedBatch
 from torch_hbq.strategies.split_search import (
     Candidate,
     CoordinateSearch,
+    GapSearch,
     MidpointSplit,
     SplitSearch,
 )
 from torch_hbq.strategies.split_test import BIC, Split, SplitTest
 from torch_hbq.strategies.stopping import Budget, Goal, RoundOff, StoppingRule, Tolerance
-from torch_hbq.tree import Cut
+from torch_hbq.tree import Cut, Probe
 
 __all__ = [
     "BIC",
     "AcquisitionRefinement",
     "AnchoredLogNormal",
+    "BandLimit",
     "BestLeaf",
     "Budget",
+    "Calibration",
     "Candidate",
     "Context",
     "CoordinateSearch",
     "Cut",
+    "Doubt",
+    "GapSearch",
+    "GaussLattice",
     "Goal",
+    "GreedyRefinement",
     "GridDesign",
     "GridMidpoints",
     "InitialDesign",
     "LeafSelection",
+    "LeaveOneOut",
     "LengthscalePrior",
+    "Memo",
     "MidpointSplit",
     "PenalisedComplexity",
+    "Probe",
     "Refinement",
+    "Revision",
     "RoundOff",
+    "Seams",
+    "SharedBatch",
     "SobolDesign",
     "SobolRefinement",
     "Split",

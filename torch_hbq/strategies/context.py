@@ -27,3 +27,9 @@ class Context:
     remaining: int
     wanted: int | None
     fresh: Callable[[Tensor], Tensor]
+
+    def batch_size(self, preferred: int, most: int) -> int:
+        """The caller's batch size, or else ``preferred``, stretched to leave no small remainder."""
+        if self.wanted is not None:
+            return min(self.wanted, most)
+        return most if 2 * most < 3 * preferred else preferred

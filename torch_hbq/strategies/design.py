@@ -28,16 +28,21 @@ class SobolDesign(InitialDesign):
 
     Attributes:
         size: The number of points. None takes ``5^d``.
+        per_axis: How many more there are for each axis.
     """
 
     size: int | None = None
+    per_axis: int = 0
 
     def __post_init__(self) -> None:
         if self.size is not None:
             check_count("size", self.size)
+        check_count("per_axis", self.per_axis, least=0)
 
     def points(self, sampler: Sampler, budget: int) -> Tensor:
-        return sampler.sobol(min(self.size or 5**sampler.dim, budget))
+        return sampler.sobol(
+            min((self.size or 5**sampler.dim) + self.per_axis * sampler.dim, budget)
+        )
 
 
 @dataclass(frozen=True)

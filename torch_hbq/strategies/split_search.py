@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,10 +17,12 @@ from torch_hbq.models.sample import Hypothesis
 from torch_hbq.tree import Cut
 from torch_hbq.warps import Warp
 
-__all__ = ["Candidate", "CoordinateSearch", "MidpointSplit", "SplitSearch"]
+__all__ = ["Candidate", "CoordinateSearch", "GapSearch", "MidpointSplit", "SplitSearch"]
 
 # The children's trial lengthscales, as logarithms of their ratio to the parent's.
 TRIAL_STEPS = (-1.5, -0.7, 0.0, 0.7, 1.5)
+# Trial log lengthscales of the smoothest kernel, in widths of the parent.
+SMOOTH_LEVELS = (-2.0, -1.2, -0.4, 1.0)
 
 
 @dataclass(frozen=True)
@@ -31,11 +34,13 @@ class Candidate:
         starts: For the lower and the upper child, hypotheses to start from, in the parent's units.
         inherit_kernel: Whether to compare this cut with others by tuning only the starts'
             lengthscales. The best cut's children choose among all kernels in any case.
+        promising: If False, the cut is used only for a leaf that is too large and must be split.
     """
 
     cut: Cut
     starts: tuple[tuple[Hypothesis, ...], tuple[Hypothesis, ...]] = ((), ())
     inherit_kernel: bool = True
+    promising: bool = True
 
 
 class SplitSearch(ABC):
@@ -71,10 +76,13 @@ class CoordinateSearch(SplitSearch):
         inherit_kernel: Compare the cuts under the parent's kernel alone.
         prescreen: Rank all cuts on a grid of lengthscales and fit only the winner. Without it,
             the children of every cut are fitted, which is far slower.
+        least_gain: The log likelihood per point that the prescreen must find, over the parent's,
+            for the winner to be fitted. Its grid is coarse, so this should be below 0.
     """
 
     inherit_kernel: bool = True
     prescreen: bool = True
+    least_gain: float | None = None
 
     def candidates(self, leaf: Leaf, least_size: int, warps: Sequence[Warp]) -> list[Candidate]:
         if not self.prescreen:
@@ -85,7 +93,8 @@ class CoordinateSearch(SplitSearch):
             ]
         ranked = [self._best_on(leaf, axis, least_size, warps) for axis in range(leaf.box.dim)]
         score, best = max(ranked, key=lambda entry: entry[0])
-        return [best] if score > -math.inf else []
+        promising = self.least_gain is None or score > self.least_gain * len(leaf)
+        return [replace(best, promising=promising)] if score > -math.inf else []
 
     def trials(self, leaf: Leaf, axis: int) -> list[Hypothesis]:
         """The models under which the children of cuts along ``axis`` are scored."""
@@ -122,3 +131,27 @@ class CoordinateSearch(SplitSearch):
         low, high = (replace(trials[k // len(warps)], warp=warps[k % len(warps)]) for k in picks)
         cut = Cut(axis, float(positions[best]))
         return float(totals[best]), Candidate(cut, ((low,), (high,)), self.inherit_kernel)
+
+
+@dataclass(frozen=True)
+class GapSearch(CoordinateSearch):
+    """Tries the middle of every gap between evaluated coordinates, so that no point is shared.
+
+    Both sides of a jump can then be smooth. What lies in the gap is left to `Seams`. The children
+    are also scored under the smoothest kernel, since a cut may remove what made the parent rough.
+    """
+
+    def trials(self, leaf: Leaf, axis: int) -> list[Hypothesis]:
+        parent, kernels = leaf.fit.hypothesis, leaf.fit.problem.space.kernels
+        lengthscale, dim = parent.log_lengthscale, leaf.box.dim
+        smooth = replace(parent, kernels=kernels[-1:] * dim)
+        trials = [parent.with_lengthscale(lengthscale + step) for step in TRIAL_STEPS[1:-1]]
+        trials += [smooth.with_lengthscale(np.full(dim, level)) for level in SMOOTH_LEVELS]
+        if dim > 1 and not parent.kernels[axis].analytic:
+            trials += [parent.with_axis(axis, kernels[-1], level) for level in SMOOTH_LEVELS[1:]]
+        return trials
+
+    def cuts(self, coordinates: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        positions = (coordinates[1:] + coordinates[:-1]) / 2
+        below = torch.searchsorted(coordinates, positions, right=True)
+        return positions, below, len(coordinates) - torch.searchsorted(coordinates, positions)

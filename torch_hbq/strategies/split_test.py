@@ -60,16 +60,19 @@ class BIC(SplitTest):
         penalty: A multiplier of the criterion's penalty.
         min_child_size: The fewest points in a child. None takes ``5^d``.
         max_splits: A cap on the splits in the tree.
+        per_axis: How many more points a child needs for each axis.
     """
 
     penalty: float = 1.0
     min_child_size: int | None = None
     max_splits: int | None = None
+    per_axis: int = 0
 
     def __post_init__(self) -> None:
         check_number("penalty", self.penalty, least=0)
         if self.min_child_size is not None:
             check_count("min_child_size", self.min_child_size, least=2)
+        check_count("per_axis", self.per_axis, least=0)
         if self.max_splits is not None:
             check_count("max_splits", self.max_splits, least=0)
 
@@ -78,7 +81,7 @@ class BIC(SplitTest):
         return split.gain - self.penalty * added / 2 * math.log(split.parent.size)
 
     def least_size(self, dim: int) -> int:
-        return self.min_child_size or super().least_size(dim)
+        return (self.min_child_size or super().least_size(dim)) + self.per_axis * dim
 
     def allows(self, num_splits: int) -> bool:
         return self.max_splits is None or num_splits < self.max_splits

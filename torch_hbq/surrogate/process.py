@@ -161,7 +161,7 @@ class TreeProcess:
         leaf, gp, count = node.leaf, node.leaf.gp, len(unit)
         local = leaf.box.to_unit(unit)
         whitened = gp.whiten(local)
-        latent, variance = gp.mean_from(whitened), gp.unexplained(whitened)
+        latent, variance = gp.mean_from(whitened), gp.unexplained(local, whitened)
         spread = _spread(node)
         mean, gain = leaf.warp.inverse(latent), spread * leaf.warp.slope(latent)
         log_size = gain.abs().clamp_min(TINY).log() + (leaf.log_scale - self.tree.log_scale)

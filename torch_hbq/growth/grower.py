@@ -1,0 +1,127 @@
+"""Handing new data down a tree."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+
+from torch_hbq.box import Box
+from torch_hbq.growth.modeller import Modeller
+from torch_hbq.growth.splitter import Splitter
+from torch_hbq.method import Method
+from torch_hbq.models.fitting import Effort, FitProblem, fit
+from torch_hbq.models.leaf import Leaf
+from torch_hbq.observations import Observations
+from torch_hbq.tree import Cut, Node, Tree
+
+__all__ = ["Grower"]
+
+# New values are a surprise if they would about double the output scale of a leaf. This allowance,
+# in squared standard deviations, keeps chance from doing so in a small one.
+SURPRISE_ALLOWANCE = 10.0
+# The estimate that a run ends with gets a new search after this much growth already.
+LAST_SEARCH_AFTER = 1.1
+
+
+class Grower:
+    """Updates the nodes of one tree, as a method prescribes."""
+
+    def __init__(self, method: Method, budget: int) -> None:
+        self.method, self.budget = method, budget
+        self.modeller = Modeller(method, budget)
+        self.splitter = Splitter(self.modeller)
+
+    def plant(self, data: Observations) -> Tree:
+        """A tree for the first observations."""
+        root = Node(Box.unit(data.X.shape[1], data.X.device), data)
+        tree = Tree(root, self.method.recombination)
+        self.absorb(tree, data)
+        return tree
+
+    def absorb(self, tree: Tree, data: Observations, may_split: bool = True) -> None:
+        """Hand all observations down to the leaves, refit those that changed, and revise."""
+        method, root = self.method, tree.root
+        data = replace(data, zero_log_scale=data.values.log_scale)
+        self._slide(root, data.select(slice(len(root.data), None)))
+        search_after = method.search_after
+        if len(root.data) < self.budget <= len(data):
+            search_after = min(search_after, LAST_SEARCH_AFTER)
+        stale = self._distribute(root, root.box, data, None, search_after)
+        for (node, problem), fitted in zip(stale.items(), fit(list(stale.values())), strict=True):
+            node.model = Leaf(fitted)
+            searched = problem.effort is Effort.SEARCH
+            node.searched_at = len(node.data) if searched else node.searched_at
+            node.tested_at = (
+                0 if (searched and may_split) or self._oversized(node) else len(node.data)
+            )
+        self.splitter.split(tree, [n for n in stale if method.eager_splits or self._oversized(n)])
+        self.splitter.regrow(tree, root, None)
+
+    def _oversized(self, node: Node, slack: int = 1) -> bool:
+        return len(node.data) > slack * self.modeller.capacity
+
+    def _slide(self, node: Node, new: Observations) -> None:
+        """Move the cuts near which there are new points, before any model is spoilt by them."""
+        if self.method.revision is None or node.cut is None or not len(new):
+            return
+        cut = self.method.revision.moved_cut(node, new)
+        for child in node.children:
+            self._slide(child, new.within(child.box))
+        node.branch(cut, node.children)
+
+    def _distribute(
+        self, node: Node, box: Box, data: Observations, parent: Leaf | None, search_after: float
+    ) -> dict[Node, FitProblem]:
+        """Give a node its box and data. Returns the fits that the leaves below it now need."""
+        if torch.equal(box.lower, node.box.lower) and torch.equal(box.upper, node.box.upper):
+            box = node.box
+        own = node.model
+        if not node.children and own and own.box is box and len(data) == len(own):
+            return {}
+        node.box, node.data = box, data
+        if not node.children and self._oversized(node, 2):
+            _halve(node)
+        if node.cut is None:
+            starts = (own.fit.hypothesis.moved(own.box, box),) if own else ()
+            effort = _effort(node, search_after)
+            return {node: self.modeller.problem(box, data, parent, starts, effort)}
+        boxes = box.split(node.cut.axis, node.cut.position)
+        parts = [data.within(each) for each in boxes]
+        for side, (child, part) in enumerate(zip(node.children, parts, strict=True)):
+            # A child that a moving cut has all but emptied gives way to its sibling.
+            if not boxes[side].volume > 0 or len(part) < min(box.dim + 2, len(child.data)):
+                heir = node.children[1 - side]
+                node.branch(heir.cut, heir.children)
+                node.model, node.searched_at = heir.model, 0
+                return self._distribute(node, box, data, parent, search_after)
+        stale = {}
+        for child, each, part in zip(node.children, boxes, parts, strict=True):
+            stale.update(self._distribute(child, each, part, own, search_after))
+        return stale
+
+
+def _effort(node: Node, search_after: float) -> Effort:
+    """A leaf keeps its hyperparameters until it has grown enough, lost points or been surprised."""
+    leaf, data = node.model, node.data
+    if leaf is None or len(data) >= search_after * node.searched_at:
+        return Effort.SEARCH
+    seen, _ = leaf.find(data.X)
+    if int(seen.sum()) < len(leaf):
+        return Effort.SEARCH
+    if seen.all():
+        return Effort.KEEP
+    _, errors, variances = leaf.errors(data.select(~seen))
+    excess = float((errors.square() / variances - 1).sum())
+    return Effort.KEEP if excess < len(leaf) + SURPRISE_ALLOWANCE else Effort.SEARCH
+
+
+def _halve(node: Node) -> None:
+    """Cut a node that is too large to fit at the median of its most spread-out axis."""
+    X = node.data.X
+    axis = int(X.std(0).argmax())
+    coordinates = X[:, axis].unique()
+    if middle := len(coordinates) // 2:
+        cut = Cut(axis, float(coordinates[middle - 1 : middle + 1].mean()))
+        boxes = node.box.split(cut.axis, cut.position)
+        node.branch(cut, tuple(Node(box, node.data.within(box)) for box in boxes))

@@ -1,0 +1,84 @@
+"""What a method prescribes for single nodes: their fits, their size and their error bars."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from torch_hbq.box import Box
+from torch_hbq.method import Method
+from torch_hbq.models.fitting import Effort, FitProblem, ModelSpace, fit
+from torch_hbq.models.leaf import Leaf
+from torch_hbq.models.sample import Hypothesis, Sample
+from torch_hbq.observations import Observations
+from torch_hbq.strategies import Memo
+from torch_hbq.tree import Node, Tree
+
+__all__ = ["Modeller"]
+
+
+class Modeller:
+    """Poses the fits of one tree, and calibrates their variances.
+
+    Attributes:
+        capacity: The most points that a leaf may hold.
+    """
+
+    def __init__(self, method: Method, budget: int) -> None:
+        self.method, self.memo = method, Memo()
+        self._space = ModelSpace(
+            tuple(method.kernels),
+            method.lengthscale_per_axis,
+            method.order_per_axis,
+            method.thinned_search,
+        )
+        limit = method.max_leaf_size or math.inf
+        # A cut shortly before the end of a run would cost accuracy and save little time.
+        self.capacity = max(limit, budget) if budget <= 2 * limit else limit
+
+    def problem(
+        self,
+        box: Box,
+        data: Observations,
+        parent: Leaf | None,
+        starts: tuple[Hypothesis, ...],
+        effort: Effort,
+    ) -> FitProblem:
+        """The fit of a box, under the root's prior or one anchored at ``parent``."""
+        method = self.method
+        sample = Sample(box, data, method.warps, method.constant_mean)
+        prior, anchor = method.root_prior, np.zeros(box.dim)
+        if parent is not None:
+            own, parents = (np.log(each.width.tolist()) for each in (box, parent.box))
+            prior = method.child_prior
+            anchor = (parent.fit.hypothesis.log_lengthscale + parents).mean() - own
+        return FitProblem(sample, self._space, prior, anchor, starts, effort)
+
+    def whole(self, node: Node, parent: Leaf | None) -> Leaf:
+        """One model of all of a node's data, whatever lies below it."""
+        own = node.model
+        if own is not None and own.box is node.box and node.searched_at == len(node.data):
+            return own
+        largest = max(node.leaves(), key=lambda leaf: len(leaf.data)).model
+        starts = tuple(m.fit.hypothesis.moved(m.box, node.box) for m in (own, largest) if m)
+        return Leaf(*fit([self.problem(node.box, node.data, parent, starts, Effort.SEARCH)]))
+
+    def calibrate(self, tree: Tree) -> None:
+        """Set each leaf's corrections to what the method's calibrations find."""
+        for node in tree.leaves():
+            node.inflation, node.doubt, node.shift, node.probes = 1.0, 0.0, 0.0, ()
+        for calibration in self.method.calibration:
+            for doubt in calibration.review(tree, self.memo):
+                node = doubt.node
+                node.inflation *= doubt.inflation
+                node.doubt += doubt.variance
+                node.shift += doubt.shift
+                node.probes += doubt.probes
+
+    def variances(self, node: Node) -> tuple[float, float]:
+        """For a subtree on its own: the variance that its GPs see, and the doubt beyond it."""
+        tree = Tree(node.copy(), self.method.recombination)
+        self.calibrate(tree)
+        doubt = sum(leaf.doubt for leaf in tree.leaves())
+        return max(float(tree.estimate()[1]) - doubt, 0.0), doubt

@@ -1,0 +1,141 @@
+"""A kernel for analytic functions on the unit interval."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_hbq.kernels.product import ProductKernel
+from torch_hbq.validation import check_count, check_number
+
+__all__ = ["Chebyshev"]
+
+# Terms with a smaller share of the variance are lost in round-off, and are left out.
+NEGLIGIBLE = 1e-20
+# Outside the interval the polynomials grow exponentially. They stop at exp of this, so that a
+# product over 20 axes of their squares is finite.
+LARGEST_GROWTH = 15.0
+
+
+class Chebyshev(ProductKernel):
+    """A random Chebyshev series on ``[0, 1]``: ``k(x, y) = sum_m w_m T_m(2x - 1) T_m(2y - 1)``.
+
+    The weights sum to 1, and ``w_m`` is proportional to ``(1 + (sqrt(2) l)^p)^(-m^p)`` for the
+    lengthscale ``l`` and ``p = decay``. Unlike a stationary kernel it resolves finer detail near
+    the ends, as Gauss rules do, and on their nodes it reproduces them. It also models a polynomial
+    without the huge output scale that costs a stationary kernel its last digits.
+
+    Args:
+        decay: 1 suits functions with a pole nearby. 2 suits entire ones, and resembles `RBF` in
+            the middle of the interval. Higher values approach a polynomial of fixed degree.
+        terms: Where the series ends at the latest.
+        ard_num_dims: The number of axes, to give each its own lengthscale.
+        batch_shape: The shape of a batch of independent lengthscales.
+    """
+
+    analytic = True
+
+    def __init__(
+        self,
+        decay: float = 2.0,
+        terms: int = 256,
+        *,
+        ard_num_dims: int | None = None,
+        batch_shape: Sequence[int] | None = None,
+    ) -> None:
+        super().__init__(ard_num_dims=ard_num_dims, batch_shape=batch_shape)
+        self.terms = check_count("terms", terms, least=2)
+        self.decay = check_number("decay", decay, least=1, below=16)
+
+    @property
+    def name(self) -> str:
+        """A short label, such as ``Chebyshev(2)``."""
+        return f"Chebyshev({self.decay:g})"
+
+    def _spectrum(self, lengthscale: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """``... x 1 x m`` weights, the ``m`` powers of the degrees, and ``(sqrt(2) l)^p``."""
+        base = (math.sqrt(2) * lengthscale) ** self.decay
+        rate, terms = base.log1p(), self.terms
+        if rate.device.type == "cpu":  # an accelerator sums all terms sooner than it reports back
+            reach = -math.log(NEGLIGIBLE) / max(float(rate.detach().min()), 1e-300)
+            terms = min(int(reach ** (1 / self.decay)) + 2, terms)
+        powers = _degrees(terms, rate.device) ** self.decay
+        return (-rate * powers).clamp_min(2 * math.log(NEGLIGIBLE)).softmax(-1), powers, base
+
+    def factor(self, x1: Tensor, x2: Tensor, lengthscale: Tensor) -> Tensor:
+        weights, powers, _ = self._spectrum(lengthscale)
+        first = _polynomials(x1, len(powers))
+        return (first * weights) @ (first if x2 is x1 else _polynomials(x2, len(powers))).mT
+
+    def factor_rows(self, x: Tensor, lengthscale: Tensor) -> Callable[[int], Tensor]:
+        weights, powers, _ = self._spectrum(lengthscale)
+        features = _polynomials(x, len(powers)) * weights.sqrt()
+        return lambda row: features @ features[row]
+
+    def factor_with_slope(self, x: Tensor, lengthscale: Tensor) -> tuple[Tensor, Tensor]:
+        weights, powers, base = self._spectrum(lengthscale)
+        slopes = ((weights * powers).sum(-1, keepdim=True) - powers) * (
+            self.decay * base / (1 + base)
+        )
+        values = _polynomials(x, len(powers))
+        weighted = values * weights
+        factor = weighted @ values.mT
+        return factor, ((weighted * slopes) @ values.mT).div_(factor).nan_to_num_(0.0, 0.0, 0.0)
+
+    def factor_integral(self, x: Tensor, faces: Tensor, lengthscale: Tensor) -> Tensor:
+        weights, powers, _ = self._spectrum(lengthscale)
+        return _polynomials(x, len(powers)) @ (weights * _integrals(faces, len(powers))).mT
+
+    def factor_double_integral(self, faces1: Tensor, faces2: Tensor, lengthscale: Tensor) -> Tensor:
+        weights, powers, _ = self._spectrum(lengthscale)
+        terms = weights * _integrals(faces1, len(powers)) * _integrals(faces2, len(powers))
+        return terms.sum(-1, keepdim=True)
+
+
+def _degrees(terms: int, device: torch.device) -> Tensor:
+    return torch.arange(terms, dtype=torch.float64, device=device)
+
+
+def _values(x: Tensor, terms: int) -> Tensor:
+    t, degrees = 2 * x - 1, _degrees(terms, x.device)
+    inside = (t.clamp(-1, 1).acos() * degrees).cos_()
+    if x.device.type == "cpu" and not (t.abs() > 1).any():
+        return inside
+    return inside * (t.abs().clamp_min(1).acosh() * degrees).clamp_max_(LARGEST_GROWTH).cosh_()
+
+
+class _Polynomials(torch.autograd.Function):
+    """The values with a gradient that is finite at the ends, where that of acos is not."""
+
+    @staticmethod
+    def forward(context: Any, x: Tensor, terms: int) -> Tensor:
+        values = _values(x, terms)
+        context.save_for_backward(values)
+        return values
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        (values,) = context.saved_tensors
+        degrees = _degrees(values.shape[-1], values.device)
+        # The derivative of T_m is 2m times the sum of T_(m-1), T_(m-3), ..., with half of T_0.
+        lower = degrees.unsqueeze(-1)
+        derivative = degrees * (2 + 2 * (lower > 0)) * ((degrees - lower).clamp_min(0) % 2)
+        return (gradient * (values @ derivative)).sum(-1, keepdim=True), None
+
+
+def _polynomials(x: Tensor, terms: int) -> Tensor:
+    """``... x n x m`` values of ``T_m(2x - 1)`` at ``... x n x 1`` coordinates."""
+    return _Polynomials.apply(x, terms) if x.requires_grad else _values(x, terms)
+
+
+def _integrals(faces: Tensor, terms: int) -> Tensor:
+    """``... x 1 x m`` integrals of the polynomials between ``... x 1 x 2`` limits."""
+    degrees = _degrees(terms + 1, faces.device)
+    # An antiderivative of T_m is (T_(m+1) / (m+1) - T_(m-1) / (m-1)) / 2, and dt = 2 dx.
+    changes = _polynomials(faces.mT, terms + 1).diff(dim=-2) / degrees.clamp_min(1)
+    below = torch.cat([-changes[..., 1:2], changes[..., : terms - 1]], -1)
+    return (changes[..., 1:] - below) / 4

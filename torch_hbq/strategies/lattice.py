@@ -1,0 +1,120 @@
+"""Gauss-type nodes for the whole domain."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_hbq.models.leaf import Leaf
+from torch_hbq.models.priors import Array
+from torch_hbq.models.warped import gauss_legendre
+from torch_hbq.strategies.context import Context
+from torch_hbq.strategies.greedy import greedy_order
+from torch_hbq.strategies.refinement import Refinement
+from torch_hbq.tree import Tree
+from torch_hbq.validation import check_number
+
+__all__ = ["GaussLattice"]
+
+MOST_AXES = 3
+# The orders of a trial lattice go with the lengthscales to minus these powers.
+ANISOTROPIES = (0.0, 0.15, 0.3, 0.6)
+# A tree whose variance is this far below a single model's has found something better.
+TREE_LEAD = 30.0
+# A line is unresolved if this share of its values is missed, by this share of their spread.
+UNRESOLVED_SHARE, UNRESOLVED_ERROR = 0.35, 0.3
+BATCH_GROWTH, LEAST_BATCH = 0.3, 4
+
+
+@dataclass(frozen=True)
+class GaussLattice:
+    """Spends the rest of the budget on Gauss nodes, while the integrand seems to call for them.
+
+    Points chosen one by one lose the doubled degree of Gauss rules. In two or three dimensions the
+    nodes are every other one of a tensor Gauss grid, like one colour of a chessboard, and they are
+    taken up if one analytic GP expects more of them than of greedy points. On a line they are
+    taken up if the values oscillate too fast to guide a choice. They are handed out in batches,
+    the tree stays one leaf meanwhile, and they are dropped as soon as the reason is gone.
+
+    Attributes:
+        checkpoints: The shares of the budget at which a lattice is considered.
+        least_rate: The GP must expect its error to fall as this power of the number of points.
+    """
+
+    checkpoints: Sequence[float] = (0.2, 0.35)
+    least_rate: float = 3.5
+
+    def __post_init__(self) -> None:
+        shares = [check_number("a checkpoint", c, above=0, below=1) for c in self.checkpoints]
+        object.__setattr__(self, "checkpoints", tuple(shares))
+        check_number("least_rate", self.least_rate, least=0)
+
+    def due(self, tree: Tree, before: int, budget: int) -> bool:
+        """Whether to consider a lattice, now that the tree has grown from ``before`` points."""
+        dim, known = tree.root.box.dim, len(tree.data)
+        passed = any(before < share * budget <= known for share in self.checkpoints)
+        fits = dim <= MOST_AXES and budget - known >= 4**dim and tree.data.noise is None
+        return passed and fits and (dim > 1 or _unresolved(tree))
+
+    def choose(
+        self, tree: Tree, whole: Leaf, refinement: Refinement, context: Context
+    ) -> Tensor | None:
+        """The nodes to take up, or None. ``whole`` is a single model of all the tree's data."""
+        lengths, device = whole.fit.hypothesis.log_lengthscale, whole.box.lower.device
+        if len(lengths) == 1:
+            return _lattice(np.ones(1), context.remaining, device)
+        if not whole.analytic or whole.variance > TREE_LEAD * tree.estimate()[1]:
+            return None
+        options = [_lattice(np.exp(-t * lengths), context.remaining, device) for t in ANISOTROPIES]
+        left, best = min(((_left(whole, X), X) for X in options), key=lambda pair: pair[0])
+        if not self._converges(whole, left, len(best)):
+            return None
+        greedy = _left(whole, refinement.propose(whole, context.remaining, context))
+        return best if left < greedy + float(whole.floor) else None
+
+    def advance(self, tree: Tree, missing: Tensor, context: Context) -> Tensor | None:
+        """The next batch of the ``missing`` nodes, or None to drop them."""
+        leaf = tree.root.leaf
+        if len(missing) > context.remaining or tree.root.children:
+            return None
+        unresolved = leaf.box.dim == 1 and _unresolved(tree)
+        if not (unresolved or self._converges(leaf, _left(leaf, missing), len(missing))):
+            return None
+        count = context.batch_size(max(LEAST_BATCH, round(BATCH_GROWTH * len(leaf))), len(missing))
+        return missing if count == len(missing) else missing[greedy_order(leaf, missing, count)]
+
+    def _converges(self, leaf: Leaf, left: float, count: int) -> bool:
+        share = (len(leaf) / (len(leaf) + count)) ** (2 * self.least_rate)
+        return left <= share * float(leaf.variance) + 2 * float(leaf.floor)
+
+
+def _left(leaf: Leaf, X: Tensor) -> float:
+    """The variance that would remain after evaluating ``q x d`` points."""
+    return max(float(leaf.variance - leaf.variance_reductions(X).sum()), 0.0)
+
+
+def _unresolved(tree: Tree) -> bool:
+    tolerance, missed = UNRESOLVED_ERROR * tree.data.values.linear.std(), 0
+    for leaf in (node.leaf for node in tree.leaves()):
+        warped, inverse = leaf.gp.train_targets, leaf.warp.inverse
+        errors = (inverse(warped - leaf.leave_one_out[0]) - inverse(warped))[: len(leaf)]
+        missed += int((tree.factor(leaf) * errors.abs() > tolerance).sum())
+    return missed > UNRESOLVED_SHARE * len(tree.data)
+
+
+def _lattice(shape: Array, most: int, device: torch.device) -> Tensor:
+    """The largest staggered Gauss grid of at most ``most`` points, with orders like ``shape``."""
+    orders = np.full(len(shape), 2)
+    while True:
+        larger = orders + 2 * (np.arange(len(shape)) == np.argmin(orders / shape))
+        if 2 * math.prod((larger // 2).tolist()) > most:
+            break
+        orders = larger
+    axes = [gauss_legendre(order, device)[0] for order in orders.tolist()]
+    halves = [torch.cartesian_prod(*(axis[parity::2] for axis in axes)) for parity in (0, 1)]
+    return torch.cat(halves).reshape(-1, len(shape))

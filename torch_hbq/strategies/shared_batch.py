@@ -1,0 +1,104 @@
+"""A batch that is shared among all leaves."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_hbq.strategies.context import Context
+from torch_hbq.strategies.refinement import Refinement
+from torch_hbq.strategies.selection import LeafSelection
+from torch_hbq.tree import Node, Tree
+from torch_hbq.validation import check_count, check_number
+
+__all__ = ["SharedBatch"]
+
+# Candidates for the emptiest places: this many, and some more for each that is wanted.
+SCOUT_CANDIDATES, CANDIDATES_PER_SCOUT = 128, 4
+
+
+class _Offer(NamedTuple):
+    gain: float
+    node: Node
+    probe: Tensor | None  # None stands for the next point of the leaf's own proposal
+
+
+@dataclass(frozen=True)
+class SharedBatch(LeafSelection):
+    """Gives each point of a batch to the leaf or the probe that lowers the variance most with it.
+
+    Attributes:
+        growth: The batch's size, as a share of the points so far.
+        least: Its least size.
+        exploration: The share of all points that goes to the emptiest places, whatever the models
+            say, so that a leaf that looks flat is not starved.
+    """
+
+    growth: float = 0.15
+    least: int = 4
+    exploration: float = 0.1
+
+    def __post_init__(self) -> None:
+        check_number("growth", self.growth, least=0)
+        check_count("least", self.least)
+        check_number("exploration", self.exploration, least=0, below=1)
+
+    def select(self, tree: Tree, refinement: Refinement, context: Context) -> dict[Node, Tensor]:
+        X = torch.cat([node.box.from_unit(node.leaf.gp.train_inputs[0]) for node in tree.leaves()])
+        size = context.batch_size(max(self.least, round(self.growth * len(X))), context.remaining)
+        batches: dict[Node, list[Tensor]] = defaultdict(list)
+        scouts = int(self.exploration * (len(X) + size)) - int(self.exploration * len(X))
+        if scouts:
+            points = _emptiest(X, scouts, context)
+            for node, index in tree.root.route(points):
+                batches[node].append(points[index])
+        if size > scouts:
+            offers, proposals = self._auction(tree, size - scouts, refinement, context)
+            for offer in offers:
+                batches[offer.node] += [] if offer.probe is None else [offer.probe.unsqueeze(0)]
+            for node, count in Counter(o.node for o in offers if o.probe is None).items():
+                batches[node].append(refinement.adjust(node.leaf, proposals[node][:count], context))
+        return {node: torch.cat(parts) for node, parts in batches.items()}
+
+    def _auction(
+        self, tree: Tree, size: int, refinement: Refinement, context: Context
+    ) -> tuple[list[_Offer], dict[Node, Tensor]]:
+        """The ``size`` best offers, and the proposals of the leaves that could compete."""
+        nodes = sorted(tree.leaves(), key=lambda node: node.doubt - float(tree.variance(node)))
+        probes = [_Offer(p.gain, node, p.point) for node in nodes for p in node.probes]
+        offers = [o for o in _best(probes, size) if len(context.fresh(o.probe.unsqueeze(0)))]
+        proposals = {}
+        for node in nodes:
+            leaf, weight = node.leaf, tree.factor(node.leaf) ** 2 * node.inflation
+            # A model is not trusted with more than doubling its data, unless the caller insists.
+            count = size if context.wanted else min(size, max(self.least, len(leaf)))
+            # Nor can its points gain more, together, than the variance that it has.
+            bar, variance = offers[-1].gain if len(offers) == size else 0.0, float(leaf.variance)
+            if bar * count > weight * variance:
+                count = int(weight * variance / bar)
+            if count:
+                proposals[node] = refinement.propose(leaf, count, context)
+                gains = (weight * leaf.variance_reductions(proposals[node])).tolist()
+                offers = _best(offers + [_Offer(gain, node, None) for gain in gains], size)
+        return offers, proposals
+
+
+def _best(offers: list[_Offer], count: int) -> list[_Offer]:
+    return sorted(offers, key=lambda offer: -offer.gain)[:count]
+
+
+def _emptiest(X: Tensor, count: int, context: Context) -> Tensor:
+    """``count x d`` points, each as far as possible from ``X`` and from those before it."""
+    candidates = context.sampler.shifted(SCOUT_CANDIDATES + CANDIDATES_PER_SCOUT * count)
+    distances = torch.cat([torch.cdist(part, X).amin(1) for part in candidates.split(256)])
+    # Half of the ball around a point on the boundary lies outside.
+    distances = distances.minimum(2 * candidates.minimum(1 - candidates).amin(1) + distances / 2)
+    picks = []
+    for _ in range(count):
+        picks.append(candidates[distances.argmax()])
+        distances = distances.minimum((candidates - picks[-1]).norm(dim=1))
+    return torch.stack(picks)
