@@ -76,11 +76,9 @@ class ProductKernel(Kernel, ABC):
         """``... x 1 x 1`` integrals of `factor` between two pairs of ``... x 1 x 2`` limits."""
 
     def factor_with_slope(self, x: Tensor, lengthscale: Tensor) -> tuple[Tensor, Tensor]:
-        """`factor` of ``x`` with itself, and the derivative of its logarithm in the log lengthscale."""
-        with torch.enable_grad():
-            value, change = torch.func.jvp(
-                lambda s: self.factor(x, x, s), (lengthscale,), (lengthscale,)
-            )
+        """`factor` of ``x`` with itself, and ``d log factor / d log lengthscale``."""
+        pair = torch.func.jvp(lambda each: self.factor(x, x, each), (lengthscale,), (lengthscale,))
+        value, change = pair[0], pair[1]
         return value, (change / value).nan_to_num(0.0, 0.0, 0.0)
 
     def rows(self, x: Tensor) -> Callable[[int], Tensor]:
@@ -178,8 +176,8 @@ class ProductKernel(Kernel, ABC):
         if not diag:
             return self.axis_factors(x1, x2) if last_dim_is_batch else self.gram(x1, x2)
         lengthscale = self._axis_lengthscales(x1, x2).unsqueeze(-4)
-        pairs = (self._columns(x.unsqueeze(-2)) for x in (x1, x2))
-        factors = self.factor(*pairs, lengthscale).squeeze((-2, -1)).mT
+        first, second = (self._columns(x.unsqueeze(-2)) for x in (x1, x2))
+        factors = self.factor(first, second, lengthscale).squeeze((-2, -1)).mT
         return factors if last_dim_is_batch else _product(factors, -2)
 
     def axis_factors(self, x1: Tensor, x2: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from itertools import product
 
 import numpy as np
 import torch
@@ -27,6 +28,8 @@ __all__ = ["Effort", "Fit", "FitProblem", "ModelSpace", "fit"]
 # The coarse scan, in box widths. Warm starts alone leave smooth kernels in poor local optima.
 FINEST_LEVEL, SCAN_STEP = 0.2, 1.1
 LONG_LEVELS = (math.log(4), math.log(30))
+# Noise over output scale. For known noise these are multiples of its share of the values' range.
+NOISE_SCAN = np.log([1.0, 1e-2, 1e-4, 1e-7])
 # The second pass halves the scan's step around each kernel's best lengthscale.
 FINE_STEP = 0.55
 # How many of a problem's best starting points are polished by L-BFGS-B.
@@ -169,8 +172,12 @@ def _coarse_scan(ranking: _Ranking) -> Iterable[Hypothesis]:
     # From the spacing of the points, below which nothing can be seen, to far beyond the box.
     finest = -math.log(len(sample)) / sample.dim + FINEST_LEVEL
     levels = [*np.linspace(finest, 0, max(2, math.ceil(1 - finest / SCAN_STEP))), *LONG_LEVELS]
-    for kernel in problem.space.kernels:
-        uniform = replace(base, kernels=(kernel,) * sample.dim)
+    ratios = [base.log_noise_ratio]
+    if sample.noise is not None:
+        unit = 0.0 if sample.data.fit_noise else math.log(sample.noise_level)
+        ratios = list(unit + NOISE_SCAN)
+    for kernel, ratio in product(problem.space.kernels, ratios):
+        uniform = replace(base, kernels=(kernel,) * sample.dim, log_noise_ratio=ratio)
         yield from (uniform.with_lengthscale(shape + level) for level in levels)
 
 

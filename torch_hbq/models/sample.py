@@ -24,7 +24,7 @@ __all__ = ["Hypothesis", "Sample"]
 NUGGET = 1e-13
 # Lengthscales in box widths: from white noise to a function that is constant along the axis.
 LOG_LENGTHSCALE_RANGE = (math.log(1e-3), math.log(1e4))
-LOG_NOISE_RATIO_RANGE = (math.log(1e-16), math.log(1e4))
+LOG_NOISE_RATIO_RANGE = (math.log(1e-40), math.log(1e4))
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +140,9 @@ class Sample:
         elif self.warps[0].linear:
             std = std * values.linear.detach()
         level = float(std.square().mean())
-        return (std.square() / level, level / self.spreads[0] ** 2) if level > 0 else (None, 0.0)
+        if not level > self.data.relative_round_off**2:
+            return None, 0.0
+        return std.square() / level, level / self.spreads[0] ** 2
 
     def __len__(self) -> int:
         return self.X.shape[0]

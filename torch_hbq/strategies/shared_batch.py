@@ -70,7 +70,11 @@ class SharedBatch(LeafSelection):
         """The ``size`` best offers, and the proposals of the leaves that could compete."""
         nodes = sorted(tree.leaves(), key=lambda node: node.doubt - float(tree.variance(node)))
         probes = [_Offer(p.gain, node, p.point) for node in nodes for p in node.probes]
-        offers = [o for o in _best(probes, size) if len(context.fresh(o.probe.unsqueeze(0)))]
+        offers = [
+            offer
+            for offer in _best(probes, size)
+            if offer.probe is not None and len(context.fresh(offer.probe.unsqueeze(0)))
+        ]
         proposals = {}
         for node in nodes:
             leaf, weight = node.leaf, tree.factor(node.leaf) ** 2 * node.inflation
