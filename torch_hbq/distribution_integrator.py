@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import torch
 
 from torch_hbq.charts import read_distribution
+from torch_hbq.charts.scores import REACH
 from torch_hbq.domain import Domain
 from torch_hbq.integrator import Integrator
+from torch_hbq.kernels import Chebyshev
+from torch_hbq.kernels.hermite import Hermite
 from torch_hbq.learner import Learner
 from torch_hbq.ledger import Ledger, Noise
-from torch_hbq.method import Method
+from torch_hbq.method import Method, as_method
 from torch_hbq.observations import Observations
 from torch_hbq.status import Step
 from torch_hbq.strategies import Goal
@@ -54,10 +58,23 @@ class DistributionIntegrator(Integrator):
         check_instance("logarithmic", logarithmic, bool)
         law = read_distribution("prior" if logarithmic else "distribution", distribution)
         ledger = Ledger(Domain.of_law(law, dtype), noise, logarithmic)
+        method = as_method(method)
+        if any(law.chart.truncated) and not logarithmic:
+            method = _with_hermite(method)
         self._start(ledger, budget, rtol, atol, seed, method)
 
     def _learner(self, data: Observations) -> Learner:
         return _TailAwareLearner(self.method, self._goal, self._domain, data)
+
+
+def _with_hermite(method: Method) -> Method:
+    """A method that fits polynomials on boxes, extended to fit them under the normal scores' bell.
+
+    The log warp takes the bell out of a positive integrand. This does so for one of either sign.
+    """
+    if not any(isinstance(kernel, Chebyshev) for kernel in method.kernels):
+        return method
+    return replace(method, kernels=(*method.kernels, Hermite(REACH)))
 
 
 class _TailAwareLearner(Learner):
