@@ -104,7 +104,9 @@ class Grower:
 def _effort(node: Node, search_after: float) -> Effort:
     """A leaf keeps its hyperparameters until it has grown enough, lost points or been surprised."""
     leaf, data = node.model, node.data
-    if leaf is None or len(data) >= search_after * node.searched_at:
+    if leaf is None or node.searched_at == 0 or search_after == 1:
+        return Effort.SEARCH
+    if len(data) >= search_after * node.searched_at and not leaf.exact:
         return Effort.SEARCH
     seen, _ = leaf.find(data.X)
     if int(seen.sum()) < len(leaf):

@@ -14,6 +14,8 @@ from torch_hbq.tree import Cut, Node, Tree
 
 __all__ = ["Splitter"]
 
+MOST_REGROWN = 6
+
 Proposal = tuple[Cut, tuple[Fit, ...]]
 
 
@@ -51,11 +53,14 @@ class Splitter:
         node.tested_at = node.searched_at = len(node.data)
         # The rival stands in the tree while it grows, so that a cap on splits counts correctly.
         old = replace(node)
+        margin = _margin(test, old)
+        sound = margin > 0 and self._pays(old, on_trial=False)
+        if sound and not 2 < len(node.leaves()) <= MOST_REGROWN:
+            return
         node.branch(None, ())
         node.tested_at = 0
         self.split(tree, [node])
-        margin = _margin(test, old)
-        if margin > 0 and self._pays(old, on_trial=False):
+        if sound:
             better = node.children and _margin(test, node) >= margin
             if not (
                 better
@@ -87,7 +92,12 @@ class Splitter:
         if test is None:
             return children
         num_splits = len(tree.leaves()) - 1
-        nodes = [node for node in nodes if self._oversized(node) or test.allows(num_splits)]
+        nodes = [
+            node
+            for node in nodes
+            if self._oversized(node)
+            or (test.allows(num_splits) and not (self.method.revision and node.leaf.exact))
+        ]
         proposals = self._best_cuts(nodes, test.least_size(tree.root.box.dim))
         margins = {n: test.margin(Split(n.leaf.fit, fits)) for n, (_, fits) in proposals.items()}
         for node in sorted(margins, key=lambda n: -margins[n]):

@@ -70,6 +70,9 @@ class IntegrableKernel(ProductKernel):
         corners = self.profile_double_integral(_sign(offset) * offset) * lengthscale.square()
         return -corners.diff(dim=-1).diff(dim=-2)
 
+    def factor_variance(self, x: Tensor, lengthscale: Tensor) -> Tensor:
+        return torch.ones_like(x)
+
     def variance(self, x: Tensor) -> Tensor:
         return x.new_ones(x.shape[:-1])
 

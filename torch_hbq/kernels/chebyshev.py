@@ -71,6 +71,10 @@ class Chebyshev(ProductKernel):
         first = _polynomials(x1, len(powers))
         return (first * weights) @ (first if x2 is x1 else _polynomials(x2, len(powers))).mT
 
+    def factor_variance(self, x: Tensor, lengthscale: Tensor) -> Tensor:
+        weights, powers, _ = self._spectrum(lengthscale)
+        return _polynomials(x, len(powers)).square() @ weights.mT
+
     def factor_rows(self, x: Tensor, lengthscale: Tensor) -> Callable[[int], Tensor]:
         weights, powers, _ = self._spectrum(lengthscale)
         features = _polynomials(x, len(powers)) * weights.sqrt()

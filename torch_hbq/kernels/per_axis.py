@@ -65,6 +65,9 @@ class PerAxis(ProductKernel):
     def factor_double_integral(self, faces1: Tensor, faces2: Tensor, lengthscale: Tensor) -> Tensor:
         return self._by_axis("factor_double_integral", faces1, faces2, lengthscale)
 
+    def factor_variance(self, x: Tensor, lengthscale: Tensor) -> Tensor:
+        return self._by_axis("factor_variance", x, lengthscale)
+
     def _by_axis(self, method: str, *arguments: Tensor) -> Tensor:
         """Call each axis's kernel on its slice of ``... x d x a x b`` arguments."""
         axes = zip(self.kernels, *(argument.unbind(-3) for argument in arguments), strict=True)

@@ -17,6 +17,9 @@ from torch_hbq.box import Box
 
 __all__ = ["ProductKernel"]
 
+# Up to this many entries, all axes at once cost less than the calls for one axis after another.
+SMALL_GRAM = 2**15
+
 
 class ProductKernel(Kernel, ABC):
     """A product over the axes of one-dimensional kernels whose integrals have closed forms.
@@ -93,7 +96,13 @@ class ProductKernel(Kernel, ABC):
 
     def variance(self, x: Tensor) -> Tensor:
         """``... x n`` prior variances at ``... x n x d`` points."""
-        return self.forward(x, x, diag=True)
+        variances = self.factor_variance(self._columns(x), self._axis_lengthscales(x, x))
+        return _product(variances.squeeze(-1), -2)
+
+    def factor_variance(self, x: Tensor, lengthscale: Tensor) -> Tensor:
+        """``... x n x 1`` values of `factor` between each coordinate and itself."""
+        points = x.unsqueeze(-1)
+        return self.factor(points, points, lengthscale.unsqueeze(-1)).squeeze(-1)
 
     @property
     def name(self) -> str:
@@ -202,6 +211,8 @@ class ProductKernel(Kernel, ABC):
         Returns:
             ``... x n1 x n2`` covariances.
         """
+        if x1.numel() * x2.shape[-2] <= SMALL_GRAM:
+            return _product(self.axis_factors(x1, x2), -3)
         axes = zip(
             self._columns(x1).unbind(-3),
             self._columns(x2).unbind(-3),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from itertools import product
@@ -82,11 +82,11 @@ class FitProblem:
     starts: tuple[Hypothesis, ...] = ()
     effort: Effort = Effort.SEARCH
 
-    def log_prior(self, log_lengthscale: Array) -> tuple[float, Array]:
-        """The log prior and its gradient. A lengthscale that the axes share counts once."""
+    def log_prior(self, log_lengthscale: Array) -> tuple[Array, Array]:
+        """The log prior of ``... x d`` values, and its gradient. A shared one counts once."""
         density, gradient = self.prior.log_density(log_lengthscale, self.anchor)
-        share = 1.0 if self.space.lengthscale_per_axis else 1 / len(density)
-        return share * float(density.sum()), share * gradient
+        share = 1.0 if self.space.lengthscale_per_axis else 1 / density.shape[-1]
+        return share * density.sum(-1), share * gradient
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,15 +129,13 @@ class _Ranking:
         self.polished: set[Fit] = set()
         self._best: dict[object, Fit] = {}
 
-    def record(self, hypothesis: Hypothesis, log_likelihoods: Array) -> None:
-        log_prior, _ = self.problem.log_prior(hypothesis.log_lengthscale)
+    def record(self, hypothesis: Hypothesis, log_likelihoods: Array, log_prior: float) -> None:
+        kernels, lengthscale = hypothesis.kernels, hypothesis.log_lengthscale
         for warp, value in zip(self.problem.sample.warps, log_likelihoods.tolist(), strict=True):
-            key = (hypothesis.kernels, warp)
-            if key not in self._best or value + log_prior > self._best[key].score:
-                candidate = (
-                    hypothesis if warp == hypothesis.warp else replace(hypothesis, warp=warp)
-                )
-                self._best[key] = Fit(self.problem, candidate, value, value + log_prior)
+            known = self._best.get((kernels, warp))
+            if known is None or value + log_prior > known.score:
+                own = Hypothesis(kernels, warp, lengthscale, hypothesis.log_noise_ratio)
+                self._best[kernels, warp] = Fit(self.problem, own, value, value + log_prior)
 
     def contenders(self) -> list[Fit]:
         """The fits that might still win, best first."""
@@ -206,10 +204,13 @@ def _axis_scan(ranking: _Ranking) -> Iterable[Hypothesis]:
                 yield best.with_axis(axis, space.kernels[other], best.log_lengthscale[axis] + step)
 
 
-def _try(trials: Sequence[tuple[_Ranking, Hypothesis]]) -> None:
-    evidence = evaluate([(ranking.problem.sample, hypothesis) for ranking, hypothesis in trials])
-    for (ranking, hypothesis), found in zip(trials, evidence, strict=True):
-        ranking.record(hypothesis, found.log_likelihoods)
+def _try(rankings: Sequence[_Ranking], scan: Callable[[_Ranking], Iterable[Hypothesis]]) -> None:
+    lists = {ranking: tried for ranking in rankings if (tried := list(scan(ranking)))}
+    evidence = iter(evaluate([(r.problem.sample, h) for r, tried in lists.items() for h in tried]))
+    for ranking, tried in lists.items():
+        log_priors, _ = ranking.problem.log_prior(np.array([h.log_lengthscale for h in tried]))
+        for hypothesis, log_prior in zip(tried, log_priors.tolist(), strict=True):
+            ranking.record(hypothesis, next(evidence).log_likelihoods, log_prior)
 
 
 def _polish(starts: Sequence[tuple[_Ranking, Fit]]) -> None:
@@ -239,8 +240,8 @@ def _polish(starts: Sequence[tuple[_Ranking, Fit]]) -> None:
         for row, found in enumerate(evaluate(trials, with_gradient=True)):
             (ranking, fit), (sample, hypothesis) = active[row], trials[row]
             assert found.gradient is not None
-            ranking.record(hypothesis, found.log_likelihoods)
             log_prior, slope = fit.problem.log_prior(hypothesis.log_lengthscale)
+            ranking.record(hypothesis, found.log_likelihoods, float(log_prior))
             gain = (
                 found.log_likelihoods[sample.warps.index(hypothesis.warp)] + log_prior - fit.score
             )
@@ -285,10 +286,10 @@ def _polish_leaders(rankings: Sequence[_Ranking], count: int) -> None:
 def _rank(problems: Sequence[FitProblem]) -> list[_Ranking]:
     """All problems advance together, stage by stage."""
     rankings = [_Ranking(problem) for problem in problems]
-    for scan in (_coarse_scan, _fine_scan):
-        _try([(ranking, hypothesis) for ranking in rankings for hypothesis in scan(ranking)])
+    _try(rankings, _coarse_scan)
+    _try(rankings, _fine_scan)
     _polish_leaders(rankings, POLISHED)
-    _try([(ranking, hypothesis) for ranking in rankings for hypothesis in _axis_scan(ranking)])
+    _try(rankings, _axis_scan)
     _polish_leaders(rankings, 1)
     return rankings
 

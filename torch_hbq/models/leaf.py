@@ -19,6 +19,9 @@ from torch_hbq.observations import Observations
 __all__ = ["Leaf"]
 
 TAIL_DEGREES = 4
+# A leaf is exact within this multiple of its round-off variance, provided that the round-off is
+# this small beside its values. A huge output scale can pass a poor fit off as round-off.
+EXACT, ACCURATE = 4.0, 1e-7
 
 
 class Leaf:
@@ -96,6 +99,13 @@ class Leaf:
     def floor(self) -> Tensor:
         """The part of `variance` that is round-off."""
         return self.volume**2 * self.integral.projection.floor + self._round_off
+
+    @cached_property
+    def exact(self) -> bool:
+        """Whether `variance` is little more than round-off, so that no other model can do better."""
+        return bool(
+            self.variance <= EXACT * self.floor and self.floor <= (ACCURATE * self.volume) ** 2
+        )
 
     def variance_reductions(self, X: Tensor) -> Tensor:
         """How much each of ``q x d`` points, taken in order, would lower `variance`.

@@ -73,8 +73,9 @@ class Batch:
         self.size = max(map(len, self.samples))
         self.device = self.samples[0].X.device
         self.noisy = any(sample.noise is not None for sample in self.samples)
-        self._distinct = list(dict.fromkeys(self.samples))
-        self._owners = [self._distinct.index(sample) for sample in self.samples]
+        numbers: dict[Sample, int] = {}
+        self._owners = [numbers.setdefault(sample, len(numbers)) for sample in self.samples]
+        self._distinct = list(numbers)
         self._entries = _entry_of_pair(self.size, self.device)
         self._ragged = any(len(sample) < self.size for sample in self._distinct)
         constants = self.tensor(

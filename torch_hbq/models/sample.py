@@ -45,7 +45,9 @@ class Hypothesis:
 
     def with_lengthscale(self, log_lengthscale: Array) -> Hypothesis:
         """The same model with other lengthscales, brought into the allowed range."""
-        return replace(self, log_lengthscale=log_lengthscale.clip(*LOG_LENGTHSCALE_RANGE))
+        shortest, longest = LOG_LENGTHSCALE_RANGE
+        allowed = np.minimum(np.maximum(log_lengthscale, shortest), longest)
+        return Hypothesis(self.kernels, self.warp, allowed, self.log_noise_ratio)
 
     def with_axis(self, axis: int, kernel: ProductKernel, log_lengthscale: float) -> Hypothesis:
         """The same model with another kernel and lengthscale on one axis."""
@@ -87,6 +89,7 @@ class Sample:
 
     Attributes:
         X: ``n x d`` points in the unit cube.
+        dim: The number of axes.
         warps: The warps under which all values are finite.
         targets: ``n x w`` warped values, centred and of order one.
         centres: The ``w`` means that were subtracted (zero without a constant mean).
@@ -104,6 +107,7 @@ class Sample:
     ) -> None:
         self.box, self.data, self.constant_mean = box, data, constant_mean
         self.X = box.to_unit(data.X)
+        self._size, self.dim = self.X.shape
         values = data.values
         columns = {warp: warp.forward(values) for warp in warps}
         slopes = torch.stack([warp.log_slope(g).sum() + 0 * g.sum() for warp, g in columns.items()])
@@ -145,12 +149,7 @@ class Sample:
         return std.square() / level, level / self.spreads[0] ** 2
 
     def __len__(self) -> int:
-        return self.X.shape[0]
-
-    @property
-    def dim(self) -> int:
-        """The number of axes."""
-        return self.X.shape[1]
+        return self._size
 
     @cached_property
     def distances(self) -> Tensor:

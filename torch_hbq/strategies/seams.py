@@ -28,6 +28,8 @@ SIGNIFICANCE = 2.0
 # Scaled values lie in [-1, 1]. A surrogate may stray farther outside its box, but they do not.
 LARGEST_DIFFERENCE = 2.0
 MOST_PROBES = 3
+# Both sides of a cut probe at once, so a third of the way in divides the gap evenly.
+SECTION = 3
 
 
 @dataclass(frozen=True)
@@ -112,7 +114,7 @@ def _strip(own: Leaf, other: Leaf, axis: int, side: int) -> tuple[float, tuple[P
         # Bisection always fits some straight edge. Where the strip is much deeper than at the
         # closest witness, a point just behind that one puts straightness to the test instead.
         depth = float(blind[pick])
-        depth = 1.5 * closest if depth > 3 * closest else depth / 2
+        depth = 1.5 * closest if depth > 3 * closest else depth / SECTION
         after = errors * (depth * _widening(between[pick]) / blind).clamp_max(1).nan_to_num()
         gain = float(errors.sum().square() - after.sum().square())
         probes.append(Probe(stations[pick] + depth * inward, gain))

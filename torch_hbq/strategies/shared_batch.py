@@ -19,6 +19,8 @@ __all__ = ["SharedBatch"]
 
 # Candidates for the emptiest places: this many, and some more for each that is wanted.
 SCOUT_CANDIDATES, CANDIDATES_PER_SCOUT = 128, 4
+# A point must gain this share of what the best one of its batch does.
+LEAST_WORTH = 1e-3
 
 
 class _Offer(NamedTuple):
@@ -88,7 +90,9 @@ class SharedBatch(LeafSelection):
                 proposals[node] = refinement.propose(leaf, count, context)
                 gains = (weight * leaf.variance_reductions(proposals[node])).tolist()
                 offers = _best(offers + [_Offer(gain, node, None) for gain in gains], size)
-        return offers, proposals
+        # What is left of a batch is better spent once the few decisive points have been seen.
+        worthwhile = sum(offer.gain >= LEAST_WORTH * offers[0].gain for offer in offers)
+        return offers if context.wanted else offers[: max(worthwhile, self.least)], proposals
 
 
 def _best(offers: list[_Offer], count: int) -> list[_Offer]:
