@@ -14,7 +14,7 @@ from torch_hbq.status import Step
 
 __all__ = ["tail_share", "with_tails"]
 
-# Only points this close to a face of the cube say how the integrand leaves it: two normal scores.
+# Points this close to a face of the cube say how the integrand leaves it: two normal scores.
 SHELL = 1 / REACH
 # A largest value this close to a face may as well lie beyond it: half a normal score.
 RIM = 0.25 / REACH
@@ -28,7 +28,7 @@ def tail_share(data: Observations, truncated: Sequence[bool]) -> float:
     """Estimate the mass beyond the faces of the ``truncated`` axes, over that within.
 
     Magnitudes are taken to go on falling exponentially, as slowly as they do from the largest one
-    to any point near a face. That overstates a tail whose logarithm is concave.
+    to any point near a face, or the nearest one. That overstates a log-concave tail.
     """
     values = data.values
     heights = values.log if data.logarithmic else values.linear.abs().log()
@@ -36,11 +36,12 @@ def tail_share(data: Observations, truncated: Sequence[bool]) -> float:
         return 0.0
     X = data.X[:, list(truncated)]
     depths = torch.cat([X, 1 - X], -1)
-    peak = depths[heights.argmax()]
-    if peak.min() < RIM:
+    peak, outermost = depths[heights.argmax()], depths.amin(0)
+    if (peak < RIM).any() or ((peak == outermost) & (peak < SHELL)).any():
         return UNBOUNDED
     falls = (heights.max() - heights).unsqueeze(-1) * peak / (peak - depths)
-    falls = falls.where(depths < (peak / 2).clamp_max(SHELL), math.inf)
+    near = (depths < (peak / 2).clamp_max(SHELL)) | (depths == outermost)
+    falls = falls.where(near & (depths < peak), math.inf)
     return min(float(falls.amin(0).expm1().reciprocal().sum()), UNBOUNDED)
 
 
