@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from torch_hbq import kernels, recombination, strategies, warps
-from torch_hbq.kernels import RBF, Matern, Wendland
+from torch_hbq.kernels import RBF, Chebyshev, Matern, Wendland
 from torch_hbq.status import Status
 from torch_hbq.testing import ConformanceError, check_kernel, check_strategy
 from torch_hbq.testing.strategies import fields_for
@@ -13,7 +13,9 @@ from torch_hbq.testing.strategies import fields_for
 ARGUMENTS = {
     "Matern": [{"nu": nu} for nu in (0.5, 1.5, 4.5)],
     "Wendland": [{"smoothness": s} for s in (0, 2, 8)],
-    "PerAxis": [{"kernels": [Matern(0.5), RBF(), Wendland(2)]}],
+    "PerAxis": [{"kernels": [Matern(0.5), Chebyshev(), Wendland(2)]}],
+    "Chebyshev": [{"decay": 1}, {"decay": 3}],
+    "GreedyRefinement": [{}, {"joint_steps": 2}],
     "AcquisitionRefinement": [{"size": 12, "max_iterations": 2, "raw_samples": 8}],
 }
 
@@ -45,6 +47,7 @@ def test_the_lists_of_our_parts_cover_every_kind():
         for field in fields_for(case.values[0])
     }
     assert fields >= {"kernels", "warps", "refinement", "split_test", "stopping", "recombination"}
+    assert fields >= {"calibration", "revision", "lattice"}
 
 
 def broken(base, **methods):
@@ -66,6 +69,10 @@ class Parabola(kernels.IntegrableKernel):
         return inside**2 / 2 - inside**4 / 12 + 2 / 3 * (r - inside)
 
 
+def doubled(name):
+    return broken(Chebyshev, **{name: lambda *args: 2 * getattr(Chebyshev, name)(*args)})
+
+
 def cancelling(self, r):
     return r * self.profile_integral(r) + (self.profile(r) - 1)
 
@@ -81,6 +88,12 @@ def cancelling(self, r):
         (broken(RBF, profile_with_slope=lambda self, r: (self.profile(r), r)), "with_slope"),
         (broken(RBF, mean_embedding=lambda *a: 2 * RBF.mean_embedding(*a)), "mean_embedding"),
         (Parabola(), "positive definite"),
+        (doubled("factor_integral"), "factor_integral from 0 to 1"),
+        (doubled("factor_double_integral"), "factor_double_integral from 0 to 1"),
+        (doubled("variance"), "diagonal"),
+        (broken(Chebyshev, factor=lambda s, a, b, h: Chebyshev.factor(s, a, b, h.mean())), "batch"),
+        (broken(Chebyshev, factor=lambda s, a, b, h: Chebyshev.factor(s, a.data, b, h)), "autog"),
+        (broken(Chebyshev, factor_with_slope=lambda s, x, h: (s.factor(x, x, h),) * 2), "slope"),
     ],
 )
 def test_a_broken_kernel_is_told_its_fault(kernel, words):
@@ -95,6 +108,13 @@ def random_points(self, leaf, count, context):
 def drifting_points(self, sampler, budget):
     self.calls = getattr(self, "calls", 0) + 1
     return sampler.sobol(budget) ** self.calls
+
+
+def doubting(**fields):
+    def review(self, tree, memo):
+        return [strategies.Doubt(node, **fields) for node in tree.leaves()]
+
+    return broken(strategies.Calibration, review=review)
 
 
 def outside_cut(self, leaf, least_size, warps):
@@ -113,6 +133,15 @@ def outside_cut(self, leaf, least_size, warps):
         (broken(strategies.SplitTest, margin=lambda *_: True, least_size=lambda *_: 4), "float"),
         (broken(strategies.StoppingRule, check=lambda *_: Status.RUNNING), "None to go on"),
         (broken(strategies.LengthscalePrior, log_density=lambda s, x, a: (-x, x)), "derivative"),
+        (broken(strategies.SobolRefinement, adjust=lambda s, leaf, X, c: X[1:]), "as many"),
+        (broken(strategies.SobolRefinement, adjust=lambda s, leaf, X, c: X + 1), "in the box"),
+        (doubting(variance=-1.0), "not negative"),
+        (doubting(probes=(strategies.Probe(torch.full((2,), 2.0).double(), 1.0),)), "probes"),
+        (broken(strategies.Revision, moved_cut=lambda *_: strategies.Cut(0, 1.5)), "through"),
+        (broken(strategies.Revision, look_ahead=lambda *_: 0), "positive integer"),
+        (broken(strategies.Revision, pays=lambda *_: None), "True or False"),
+        (broken(strategies.GaussLattice, choose=lambda *a: a[-1].sampler.sobol(999)), "at most"),
+        (broken(strategies.GaussLattice, advance=lambda s, t, X, c: X / 2), "missing nodes"),
         (broken(warps.SquareRoot, slope=lambda s, warped: warped), "slope"),
         (
             broken(recombination.IndependentSum, forward=lambda s, m, v, p: (m[..., 0], v.sum(-1))),
@@ -128,5 +157,5 @@ def test_a_broken_strategy_is_told_its_fault(strategy, words):
 def test_what_is_no_part_of_a_method_is_refused():
     with pytest.raises(TypeError, match="that a Method takes"):
         check_strategy(strategies.BIC)
-    with pytest.raises(TypeError, match="IntegrableKernel"):
+    with pytest.raises(TypeError, match="ProductKernel"):
         check_kernel("matern")

@@ -53,6 +53,19 @@ def test_the_default_method_differentiates_an_exponential():
     assert gradients(result.mean, b, p) == near([math.e**2, (math.e**2 + 1) / 4], rel=1e-4)
 
 
+@pytest.mark.parametrize("dim", [1, 2])
+@pytest.mark.parametrize("frequency", [0.0, 3.0], ids=["positive", "either sign"])
+def test_the_default_method_matches_analytic_gradients_in_both_limits(frequency, dim):
+    p, a, b = parameter(1.0), parameter([-0.2, 0.3][:dim]), parameter([1.0, 1.1][:dim])
+    rate = p + 1j * frequency
+    result = hbq.integrate(lambda X: (rate * X.sum(-1)).exp().real, a, b, budget=64 * dim)
+    exact = (((rate * b).exp() - (rate * a).exp()) / rate).prod().real
+    for found, wanted in zip(
+        gradients(result.mean, p, a, b), gradients(exact, p, a, b), strict=True
+    ):
+        assert found == near(wanted, rel=1e-4)
+
+
 def test_reversed_limits_differentiate_without_a_graph_in_the_integrand():
     a, b = parameter(2.0), parameter(0.5)
     result = hbq.integrate(lambda X: X.cos(), a, b, budget=25, method=SMOOTH)

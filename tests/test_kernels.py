@@ -246,10 +246,10 @@ def test_per_axis_borrows_only_profiles():
     kernel = PerAxis([Matern(0.5), RBF()])
     assert [tuple(parameter.shape) for parameter in kernel.parameters()] == [(1, 2)]
     assert_close(kernel.with_lengthscale(tensor([0.5])).lengthscale, tensor([[0.5, 0.5]]))
-    r = uniform(2, 3, 3)
-    value, slope = kernel.profile_with_slope(r)
-    assert_close(value, torch.stack([(-r[0]).exp(), (-(r[1] ** 2) / 2).exp()]))
-    assert_close(slope, torch.stack([r[0], r[1] ** 2]))
+    x = uniform(3, 2)
+    r = (x.unsqueeze(1) - x).abs()
+    expected = torch.stack([(-r[..., 0]).exp(), (-(r[..., 1] ** 2) / 2).exp()])
+    assert_close(kernel.axis_factors(x, x), expected)
 
 
 def test_close_points_far_from_the_origin_keep_their_distance():
@@ -317,7 +317,7 @@ def test_gradients_are_right_on_faces_and_for_touching_boxes(make):
 @each_factory
 def test_slope_is_differentiable(make):
     r = tensor([0.1, 0.7, 1.5, 3.0]).reshape(2, 2, 1).requires_grad_()
-    assert gradcheck(make().profile_with_slope, [r])
+    assert gradcheck(make().along(1).profile_with_slope, [r])
 
 
 @each_factory
@@ -378,7 +378,7 @@ def test_default_device_is_never_used(make):
         kernel = make()
         kernel.lengthscale = 0.5
         actual = all_outputs(kernel, x, box)
-        pair = kernel.with_lengthscale(lengthscale).profile_with_slope(x.mT[..., None])
+        pair = kernel.with_lengthscale(lengthscale).along(1).profile_with_slope(x.mT[..., None])
     assert_close(actual, expected)
     assert all(output.device.type == "cpu" for output in pair)
 
@@ -391,7 +391,7 @@ def test_outputs_stay_on_a_fake_gpu_without_synchronising(make):
         kernel = original.with_lengthscale(x.new_ones(2))
         outputs = all_outputs(kernel, x, Box.unit(2, x.device))
         if not isinstance(kernel, Cauchy):  # Autograd needs a real CUDA runtime.
-            outputs += kernel.profile_with_slope(x.new_ones(2, 3, 3))
+            outputs += kernel.along(1).profile_with_slope(x.new_ones(2, 3, 3))
     assert all(output.device.type == "cuda" for output in outputs)
 
 
@@ -408,7 +408,7 @@ def test_names_are_short_labels():
         (lambda: Matern(5000.5), "RBF"),
         *((lambda order=order: Wendland(order), "one of") for order in (1, -2, 2.5)),
         (lambda: PerAxis([]), "none"),
-        (lambda: PerAxis([RBF(), RBF()]).profile(uniform(3, 3)), "along"),
+        (lambda: PerAxis([RBF(), RBF()]).gram(uniform(3, 3), uniform(3, 3)), "2 axes"),
         (lambda: PerAxis([RBF(), RBF()]).with_lengthscale(uniform(3)), "1 or 2"),
         (lambda: RBF().with_lengthscale(uniform(3, 2)), "shape"),
         (lambda: RBF(ard_num_dims=3).gram(uniform(2, 2), uniform(2, 2)), "3 axes"),

@@ -17,23 +17,27 @@ from torch import Tensor
 from torch_hbq.box import Box
 from torch_hbq.models.leaf import Leaf
 from torch_hbq.models.priors import Array
-from torch_hbq.observations import Values
+from torch_hbq.observations import Observations, Values
 from torch_hbq.recombination import Recombination
 from torch_hbq.sampling import Sampler
 from torch_hbq.status import Status
 from torch_hbq.strategies import (
+    Calibration,
     Candidate,
     Context,
+    Doubt,
+    GaussLattice,
     InitialDesign,
     LeafSelection,
     LengthscalePrior,
     Refinement,
+    Revision,
     SplitSearch,
     SplitTest,
     StoppingRule,
 )
 from torch_hbq.testing.errors import require
-from torch_hbq.tree import Tree
+from torch_hbq.tree import Cut, Node, Tree
 from torch_hbq.warps import Warp
 
 __all__ = ["CONTRACTS"]
@@ -70,6 +74,67 @@ def _proposal(name: str, _: Any, points: Any, leaf: Leaf, count: int, context: C
     )
 
 
+def _adjusted(name: str, _: Any, points: Any, leaf: Leaf, X: Tensor, __: Any) -> None:
+    _points_in(name, points, leaf.box, len(X))
+    require(len(points) == len(X), f"{name} must give as many points as it was granted")
+
+
+def _doubts(name: str, _: Any, doubts: Any, tree: Tree, *__: Any) -> None:
+    require(
+        isinstance(doubts, list)
+        and all(isinstance(doubt, Doubt) and doubt.node in tree.leaves() for doubt in doubts),
+        f"{name} must give a list of Doubt objects about leaves of the tree",
+    )
+    for doubt in doubts:
+        require(
+            0 < doubt.inflation < math.inf
+            and 0 <= doubt.variance < math.inf
+            and math.isfinite(doubt.shift),
+            f"{name} must give a positive inflation, a variance that is not negative and a shift, "
+            f"all finite; got {doubt.inflation}, {doubt.variance} and {doubt.shift}",
+        )
+        for probe in doubt.probes:
+            _points_in(f"{name}, for probes,", probe.point.unsqueeze(0), doubt.node.box, 1)
+            require(math.isfinite(probe.gain), f"{name} must give each probe a finite gain")
+
+
+def _moved(name: str, _: Any, cut: Any, node: Node, __: Observations) -> None:
+    require(
+        isinstance(cut, Cut)
+        and node.cut is not None
+        and cut.axis == node.cut.axis
+        and node.box.lower[cut.axis] < cut.position < node.box.upper[cut.axis],
+        f"{name} must give a Cut through the branch's box, on the axis of its old one, got {cut}",
+    )
+
+
+def _count(name: str, _: Any, count: Any, *__: Any) -> None:
+    require(isinstance(count, Integral) and int(count) > 0, f"{name} must be a positive integer")
+
+
+def _decision(name: str, _: Any, answer: Any, *__: Any, **___: Any) -> None:
+    require(
+        isinstance(answer, (bool, np.bool_))
+        or (isinstance(answer, Tensor) and (answer.dtype, answer.shape) == (torch.bool, ())),
+        f"{name} must give True or False, got {answer!r}",
+    )
+
+
+def _nodes(name: str, _: Any, nodes: Any, tree: Tree, __: Any, ___: Any, context: Context) -> None:
+    if nodes is not None:
+        _points_in(name, nodes, tree.root.box, context.remaining)
+        require(((nodes > 0) & (nodes < 1)).all(), f"{name} must keep off the boundary")
+
+
+def _batch(name: str, _: Any, points: Any, tree: Tree, missing: Tensor, __: Any) -> None:
+    if points is not None:
+        _points_in(name, points, tree.root.box, len(missing))
+        require(
+            len(points) and (points.unsqueeze(1) == missing).all(-1).any(1).all(),
+            f"{name} must give some of the missing nodes, or None to drop them",
+        )
+
+
 def _selection(name: str, _: Any, batches: Any, tree: Tree, __: Any, context: Context) -> None:
     require(
         isinstance(batches, dict) and set(batches) <= set(tree.leaves()),
@@ -97,10 +162,6 @@ def _margin(name: str, _: Any, margin: Any, *__: Any) -> None:
         isinstance(margin, Real) and not isinstance(margin, bool) and not math.isnan(margin),
         f"{name} must give a float, positive to split, got {margin!r}",
     )
-
-
-def _least_size(name: str, _: Any, size: Any, *__: Any) -> None:
-    require(isinstance(size, Integral) and int(size) > 0, f"{name} must be a positive integer")
 
 
 def _verdict(name: str, _: Any, status: Any, *__: Any) -> None:
@@ -144,10 +205,18 @@ def _combined(name: str, _: Any, answer: Any, means: Tensor, *__: Any) -> None:
 CONTRACTS: dict[tuple[type, str], Callable[..., None]] = {
     (InitialDesign, "points"): _design,
     (Refinement, "propose"): _proposal,
+    (Refinement, "adjust"): _adjusted,
     (LeafSelection, "select"): _selection,
     (SplitSearch, "candidates"): _candidates,
     (SplitTest, "margin"): _margin,
-    (SplitTest, "least_size"): _least_size,
+    (SplitTest, "least_size"): _count,
+    (Revision, "moved_cut"): _moved,
+    (Revision, "look_ahead"): _count,
+    **{(Revision, name): _decision for name in ("due", "weighs", "pays", "replaces")},
+    (GaussLattice, "due"): _decision,
+    (GaussLattice, "choose"): _nodes,
+    (GaussLattice, "advance"): _batch,
+    (Calibration, "review"): _doubts,
     (StoppingRule, "check"): _verdict,
     (LengthscalePrior, "log_density"): _density,
     (Warp, "forward"): _warped,

@@ -13,9 +13,18 @@ import torch
 from torch import Tensor
 
 from torch_hbq.api import integrate
-from torch_hbq.kernels import Matern
+from torch_hbq.kernels import RBF, Matern
 from torch_hbq.method import Method
-from torch_hbq.strategies import BIC, SobolDesign, SobolRefinement
+from torch_hbq.strategies import (
+    BIC,
+    Calibration,
+    GaussLattice,
+    Refinement,
+    Revision,
+    SharedBatch,
+    SobolDesign,
+    SobolRefinement,
+)
 from torch_hbq.testing.contracts import CONTRACTS
 from torch_hbq.testing.errors import require
 
@@ -23,8 +32,13 @@ __all__ = ["check_strategy", "fields_for"]
 
 # Enough for a few rounds of refinement and a split.
 BUDGET = 40
+# Enough for a lattice in three dimensions.
+LATTICE_BUDGET = 112
 # Any method gets this close, in relative terms, to the trial integral.
 SANE_ERROR = 0.1
+STEP_INTEGRAL = (math.e - 1) + 2 * 0.6
+# Of the trial wave on a line. With more axes it is slower.
+FREQUENCY = 150.0
 
 
 def fields_for(kind: type) -> list[str]:
@@ -42,7 +56,8 @@ def check_strategy(strategy: object, *, dim: int = 2) -> None:
 
     Args:
         strategy: An initial design, a leaf selection, a refinement, a split search, a split test,
-            a stopping rule, a lengthscale prior, a warp or a recombination.
+            a stopping rule, a lengthscale prior, a warp, a recombination, a calibration, a
+            revision or a lattice.
         dim: The number of axes to try it in.
 
     Raises:
@@ -52,7 +67,6 @@ def check_strategy(strategy: object, *, dim: int = 2) -> None:
     fields = fields_for(type(strategy))
     if not fields:
         raise TypeError(f"strategy must be an object that a Method takes, got {strategy!r:.80}")
-    name = type(strategy).__name__
     watched = _watched(strategy)
     hints = get_type_hints(Method)
     parts: dict[str, Any] = {
@@ -64,10 +78,26 @@ def check_strategy(strategy: object, *, dim: int = 2) -> None:
         refinement=SobolRefinement(12),
         split_test=BIC(min_child_size=6, max_splits=1),
     )
-    method = replace(small, **parts)
+    method, name = replace(small, **parts), type(strategy).__name__
+    if isinstance(strategy, GaussLattice):
+        # It is taken up only for an analytic model, or on a line for a wave that it cannot follow.
+        method = replace(method, kernels=[RBF()], split_test=None)
+        exact = 2 + math.sin(FREQUENCY / dim**4) / (FREQUENCY / dim**4)
+        _check_runs(name, method, _wave, dim, exact, LATTICE_BUDGET)
+        return
+    _check_runs(name, method, _step, dim, STEP_INTEGRAL, BUDGET)
+    if isinstance(strategy, (Calibration, Refinement, Revision)):
+        # Only a shared batch is adjusted and takes probes, and only an early cut is revised.
+        method = replace(method, selection=SharedBatch(least=8), eager_splits=True)
+        _check_runs(name, method, _step, dim, STEP_INTEGRAL, BUDGET)
+
+
+def _check_runs(
+    name: str, method: Method, f: Callable[[Tensor], Tensor], dim: int, exact: float, budget: int
+) -> None:
     before = _random_state()
     lower, upper = [0.0] * dim, [1.0] * dim
-    first, second = (integrate(_step, lower, upper, budget=BUDGET, method=method) for _ in range(2))
+    first, second = (integrate(f, lower, upper, budget=budget, method=method) for _ in range(2))
     require(
         _random_state() == before,
         f"{name} must leave the global random state alone; draw from the run's sampler",
@@ -76,7 +106,6 @@ def check_strategy(strategy: object, *, dim: int = 2) -> None:
         torch.equal(first.X, second.X) and torch.equal(first.mean, second.mean),
         f"{name} must give the same run for the same seed; keep no state between calls",
     )
-    exact = (math.e - 1) + 2 * 0.6
     require(
         abs(first.mean / exact - 1) < SANE_ERROR and 0 < first.std < math.inf,
         f"with {name}, an integral of {exact:.4f} must come out roughly right, got {first}",
@@ -85,6 +114,10 @@ def check_strategy(strategy: object, *, dim: int = 2) -> None:
 
 def _step(X: Tensor) -> Tensor:
     return X[:, -1].exp() + 2 * (X[:, 0] > 0.4)
+
+
+def _wave(X: Tensor) -> Tensor:
+    return 2 + (FREQUENCY / X.shape[1] ** 4 * X[:, 0]).cos()
 
 
 def _watched(strategy: object) -> object:
