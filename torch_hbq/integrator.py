@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_hbq.domain import Domain, Limits
 from torch_hbq.errors import IntegrandError
+from torch_hbq.kernels import PerAxis
 from torch_hbq.learner import Learner
 from torch_hbq.ledger import MAX_EVALUATIONS, Ledger, Noise
 from torch_hbq.method import Method, as_method
@@ -81,6 +82,12 @@ class Integrator:
             check_number("atol", atol, least=0),
         )
         self._ledger, self._domain = ledger, ledger.domain
+        for kernel in self.method.kernels:
+            if isinstance(kernel, PerAxis) and kernel.ard_num_dims != self._domain.dim:
+                raise ValueError(
+                    f"the kernel {kernel.name} has {kernel.ard_num_dims} axes, "
+                    f"but the limits have {self._domain.dim}"
+                )
         seed = check_count("seed", seed, least=0)
         self._sampler = Sampler(self._domain.dim, seed, self._domain.device)
         self._design = self.method.initial_design.points(self._sampler, budget)

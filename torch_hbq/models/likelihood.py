@@ -103,7 +103,7 @@ class Batch:
         lengthscales = np.exp([h.log_lengthscale for h in self.hypotheses]).reshape(-1, 1)
         groups: dict[ProductKernel, list[int]] = {}
         for row, kernel in enumerate(k for h in self.hypotheses for k in h.kernels):
-            groups.setdefault(kernel, []).append(row)
+            groups.setdefault(kernel.along(row % dim), []).append(row)
         parts = []
         for kernel, rows in groups.items():
             sources = self.tensor([self._owners[row // dim] * dim + row % dim for row in rows])
