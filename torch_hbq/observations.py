@@ -84,7 +84,9 @@ class Observations:
         top = float(Y[Y.abs().argmax()]) if len(self) else 0.0
         if top == 0:
             return self.scaled(1.0, self.zero_log_scale)
-        return self.scaled(math.copysign(1.0, top), math.log(abs(top)))
+        # Values far below their known noise must not scale it until its square overflows.
+        noise = 0.0 if self.noise is None or self.fit_noise else float(self.noise.max())
+        return self.scaled(math.copysign(1.0, top), math.log(max(abs(top), self.precision * noise)))
 
     def scaled(self, sign: float, log_scale: float) -> Values:
         """The values divided by ``sign * exp(log_scale)``."""
