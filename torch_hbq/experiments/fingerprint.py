@@ -14,7 +14,7 @@ from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
-from torch import Tensor
+from torch import Tensor, nn
 
 __all__ = ["fingerprint"]
 
@@ -82,6 +82,9 @@ def _parts(value: Any) -> list[Any]:
 
 
 def _state(value: Any) -> Any:
+    if isinstance(value, nn.Module):
+        # Hooks are filed under a count of all that the process has registered.
+        return {k: list(v.values()) if k.endswith("_hooks") else v for k, v in vars(value).items()}
     try:
         return value.__reduce_ex__(2)[1:3]
     except Exception:  # It cannot be pickled, as a lock or an open file cannot.
