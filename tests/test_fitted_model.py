@@ -13,7 +13,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from surrogate_cases import near, parameter, points, tensor
 
 import torch_hbq as hbq
-from torch_hbq.kernels import RBF, Matern, PerAxis
+from torch_hbq.kernels import RBF, Chebyshev, Matern, PerAxis
 
 X = tensor([1.0, -2.0]) + tensor([2.0, 5.0]) * points(16, 2)
 Y = -30 + 5 * (X[:, :1] * X[:, 1:] / 2).sin()
@@ -47,6 +47,14 @@ OPTIONS = {
     "scaled": lambda: {"covar_module": scaled(RBFKernel(ard_num_dims=2))},
     "ours": lambda: {
         "covar_module": scaled(PerAxis([Matern(4.5), RBF()])),
+        "input_transform": Normalize(2),
+    },
+    "not stationary": lambda: {
+        "covar_module": scaled(Chebyshev(ard_num_dims=2)),
+        "input_transform": Normalize(2, bounds=tensor([[0.5, -3.0], [3.0, 4.0]])),
+    },
+    "stationary on one axis": lambda: {
+        "covar_module": scaled(PerAxis([Chebyshev(1), RBF()])),
         "input_transform": Normalize(2),
     },
 }
@@ -108,6 +116,12 @@ def test_each_output_keeps_its_own_hyperparameters():
 def test_a_model_without_a_closed_form_is_refused(options, words):
     with pytest.raises(TypeError, match=words):
         hbq.integrate_model(SingleTaskGP(X, -Y, **options), LOWER, UPPER)
+
+
+def test_a_chebyshev_series_is_not_integrated_beyond_its_interval():
+    model = SingleTaskGP(X, Y, covar_module=Chebyshev(), input_transform=Normalize(2))
+    with pytest.raises(ValueError, match=r"within \[0, 1\], but on axis 1"):
+        hbq.integrate_model(model, LOWER, UPPER)
 
 
 def test_bad_arguments_are_refused():

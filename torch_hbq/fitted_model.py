@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from copy import deepcopy
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from torch import Tensor
 
 from torch_hbq.box import Box
 from torch_hbq.domain import Domain, Limits, as_real_tensor
-from torch_hbq.kernels import RBF, IntegrableKernel, Matern
+from torch_hbq.kernels import RBF, IntegrableKernel, Matern, PerAxis, ProductKernel
 from torch_hbq.models.fitting import Fit, FitProblem, ModelSpace
 from torch_hbq.models.gp import LeafGP
 from torch_hbq.models.leaf import Leaf
@@ -32,6 +33,9 @@ from torch_hbq.warps import Identity
 
 __all__ = ["integrate_model"]
 
+# Limits that were normalised in float32 may miss the unit interval by this much.
+UNIT_SLACK = 1e-6
+
 
 def integrate_model(model: SingleTaskGP, lower: Limits, upper: Limits) -> Result:
     """Integrate the posterior of a fitted `SingleTaskGP` over a box, in closed form.
@@ -42,7 +46,9 @@ def integrate_model(model: SingleTaskGP, lower: Limits, upper: Limits) -> Result
             `torch_hbq.kernels`, or in one dimension ``MaternKernel``; alone or in a
             ``ScaleKernel``. It is left as it was.
         lower: The lower limits, in the model's original units: a number, or one per axis.
-        upper: The upper limits. The training points need not lie between the two.
+        upper: The upper limits. The training points need not lie between the two. A kernel that is
+            not stationary, such as `Chebyshev`, lives on ``[0, 1]``, so on its axes the limits must
+            lie there after the input transform.
 
     Returns:
         The integral of the noise-free function, which is differentiable in the limits.
@@ -83,6 +89,8 @@ def _integrate(model: SingleTaskGP, domain: Domain) -> Result:
         offset, stretch = _input_map(model, inputs)
         X = offset + stretch * inputs
         kernel, lengthscales, outputscales = _kernel(model.covar_module, domain.dim)
+        corners = (torch.stack([domain.box.lower, domain.box.upper]) - offset) / stretch
+        kernel, rescaling = _between(kernel, corners)
         centres, spreads = _outcome_map(model, inputs)
 
         def by_output(tensor: Tensor, width: int) -> Tensor:
@@ -92,7 +100,7 @@ def _integrate(model: SingleTaskGP, domain: Domain) -> Result:
         Y = centres + spreads * by_output(model.train_targets, len(X))
         columns = (
             Y,
-            by_output(lengthscales, domain.dim) * stretch.abs(),
+            by_output(lengthscales, domain.dim) * rescaling,
             by_output(outputscales.unsqueeze(-1), 1).sqrt() * spreads,
             centres + spreads * by_output(_constant(model, inputs).unsqueeze(-1), 1),
             by_output(model.likelihood.noise, len(X)).sqrt() * spreads,
@@ -106,16 +114,16 @@ def _integrate(model: SingleTaskGP, domain: Domain) -> Result:
 def _tree(
     limits: Box,
     X: Tensor,
-    kernel: IntegrableKernel,
+    kernel: ProductKernel,
     Y: Tensor,
     lengthscale: Tensor,
     prior_std: Tensor,
     prior_mean: Tensor,
     noise: Tensor,
 ) -> Tree:
-    """A tree whose only leaf is the GP with these data and hyperparameters, in the user's units."""
+    """A tree whose only leaf is this GP. Only the kernel and its lengthscale are in box widths."""
     cube, data = Box.unit(limits.dim, X.device), Observations(limits.to_unit(X), Y)
-    lengthscale, unit = lengthscale / limits.width, math.exp(data.values.log_scale)
+    unit = math.exp(data.values.log_scale)
     profiles = tuple(kernel.along(axis) for axis in range(cube.dim))
     hypothesis = Hypothesis(profiles, Identity(), np.log(lengthscale.tolist()))
     problem = FitProblem(
@@ -136,14 +144,60 @@ def _tree(
     return Tree(Node(cube, data, leaf), IndependentSum())
 
 
-def _kernel(kernel: Kernel, dim: int) -> tuple[IntegrableKernel, Tensor, Tensor]:
+class _Section(ProductKernel):
+    """A kernel's factor between ``start`` and ``end``, in coordinates that run from 0 to 1."""
+
+    def __init__(self, kernel: ProductKernel, start: float, end: float) -> None:
+        super().__init__()
+        self.kernel, self.start, self.width = kernel, start, end - start
+
+    @property
+    def name(self) -> str:
+        return self.kernel.name
+
+    def _outer(self, *coordinates: Tensor) -> list[Tensor]:
+        return [self.start + self.width * x for x in coordinates]
+
+    def factor(self, x1: Tensor, x2: Tensor, lengthscale: Tensor) -> Tensor:
+        first, second = self._outer(x1, x2)
+        return self.kernel.factor(first, second, lengthscale)
+
+    def factor_integral(self, x: Tensor, faces: Tensor, lengthscale: Tensor) -> Tensor:
+        x, faces = self._outer(x, faces)
+        return self.kernel.factor_integral(x, faces, lengthscale) / self.width
+
+    def factor_double_integral(self, faces1: Tensor, faces2: Tensor, lengthscale: Tensor) -> Tensor:
+        faces1, faces2 = self._outer(faces1, faces2)
+        return self.kernel.factor_double_integral(faces1, faces2, lengthscale) / self.width**2
+
+
+def _between(kernel: ProductKernel, corners: Tensor) -> tuple[ProductKernel, Tensor]:
+    """The kernel for the unit cube between ``2 x d`` corners, and ``d`` factors on lengthscales."""
+    factors, rescaling = [], 1 / (corners[1] - corners[0]).abs()
+    for axis, (start, end) in enumerate(corners.T.tolist()):
+        factor = kernel.along(axis)
+        # Only a stationary kernel can be moved and stretched by changing its lengthscale.
+        if not isinstance(factor, IntegrableKernel):
+            if min(start, end) < -UNIT_SLACK or max(start, end) > 1 + UNIT_SLACK:
+                raise ValueError(
+                    f"{factor.name} can be integrated only within [0, 1], but on axis {axis} it "
+                    f"would see the limits {start:g} and {end:g}; narrow them, or give the model "
+                    "a Normalize transform whose bounds hold them"
+                )
+            factor, rescaling[axis] = _Section(deepcopy(factor), start, end), 1.0
+        factors.append(factor)
+    uniform = all(factor is kernel for factor in factors)
+    return kernel if uniform else PerAxis(factors), rescaling
+
+
+def _kernel(kernel: Kernel, dim: int) -> tuple[ProductKernel, Tensor, Tensor]:
     """Our kernel of the same shape, the lengthscales and the output scales."""
     if kernel.active_dims is not None and kernel.active_dims.tolist() != list(range(dim)):
         raise TypeError("a kernel with active_dims cannot be integrated; it must use every input")
     if type(kernel) is ScaleKernel:
         base, lengthscale, outputscale = _kernel(kernel.base_kernel, dim)
         return base, lengthscale, outputscale * kernel.outputscale
-    if isinstance(kernel, IntegrableKernel):
+    if isinstance(kernel, ProductKernel):
         ours = kernel
     elif type(kernel) is RBFKernel:
         ours = RBF()
@@ -153,7 +207,7 @@ def _kernel(kernel: Kernel, dim: int) -> tuple[IntegrableKernel, Tensor, Tensor]
         raise TypeError(
             f"{type(kernel).__name__} has no closed-form integral over a box in {dim}-D. These "
             "have one, alone or in a ScaleKernel: GPyTorch's RBFKernel, its MaternKernel in 1-D, "
-            "and from torch_hbq.kernels Matern, RBF, Wendland, PerAxis and any IntegrableKernel"
+            "and from torch_hbq.kernels Matern, RBF, Wendland, Chebyshev and any other ProductKernel"
         )
     return ours, kernel.lengthscale, kernel.lengthscale.new_ones(())
 
