@@ -64,7 +64,7 @@ class Learner:
             return None
         if self._lattice is None and strategy.due(self.tree, before, self.goal.budget):
             whole = grower.modeller.whole(root, None)
-            self._lattice = strategy.choose(self.tree, whole, self.method.refinement, context)
+            self._lattice = strategy.choose(whole, self.method.refinement, context)
             if self._lattice is not None:
                 root.branch(None, ())
                 root.model, root.tested_at, root.searched_at = whole, len(whole), len(whole)

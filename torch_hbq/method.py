@@ -33,6 +33,8 @@ from torch_hbq.strategies import (
     SplitTest,
     StoppingRule,
     Tolerance,
+    TrackRecord,
+    UnseenPeak,
 )
 from torch_hbq.validation import check_count, check_instance, check_number
 from torch_hbq.warps import Identity, Log, Warp
@@ -133,8 +135,8 @@ class Method:
             thinned_search=True,
             revision=Revision(),
             lattice=GaussLattice(),
-            calibration=(LeaveOneOut(), Seams(), BandLimit()),
-            stopping=(Tolerance(confirmations=1), RoundOff()),
+            calibration=(LeaveOneOut(), Seams(), UnseenPeak(), BandLimit(), TrackRecord()),
+            stopping=(Tolerance(confirmations=1), RoundOff(patience=4)),
         )
 
     @classmethod

@@ -30,7 +30,7 @@ _ADVICE = {
     Status.ROUND_OFF: "round-off limits the accuracy, so more evaluations will not help; "
     "loosen rtol, give atol, or evaluate in float64",
     Status.UNRESOLVED: "nothing was resolved: unless the integrand is constant, its mass lies "
-    "between the points; narrow the limits or raise the budget",
+    "between the points or far out in a tail; narrow the limits or raise the budget",
     Status.RUNNING: "the run is not finished; ask for more points",
     Status.FAILED: "the integrand failed; mend it, and reuse the evaluations in X and Y",
 }

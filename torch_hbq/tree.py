@@ -15,7 +15,7 @@ from torch_hbq.models.leaf import Leaf
 from torch_hbq.observations import Observations
 from torch_hbq.recombination import IndependentSum, Recombination
 
-__all__ = ["Cut", "Node", "Probe", "Tree"]
+__all__ = ["Claim", "Cut", "Node", "Probe", "Tree"]
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,16 @@ class Probe:
 
     point: Tensor
     gain: float
+
+
+@dataclass(frozen=True)
+class Claim:
+    """An estimate that a tree gave at ``size`` points, in units of ``exp(log_scale)``."""
+
+    size: int
+    log_scale: float
+    mean: float
+    std: float
 
 
 @dataclass(eq=False)
@@ -129,10 +139,12 @@ class Tree:
     Attributes:
         root: The node of the whole cube.
         recombination: How a branch combines its children.
+        claims: Its latest estimates, kept by a calibration that wants them.
     """
 
     root: Node
     recombination: Recombination
+    claims: tuple[Claim, ...] = ()
 
     @property
     def data(self) -> Observations:
@@ -182,7 +194,7 @@ class Tree:
 
     def floor(self) -> float:
         """The part of the integral's variance that is round-off."""
-        return sum(self.factor(n.leaf) ** 2 * float(n.leaf.floor) for n in self.leaves())
+        return sum(self.factor(n.leaf) ** 2 * n.leaf.round_off for n in self.leaves())
 
     def recombine(self, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
         """The integral's mean and variance (``...``), from the leaves' (``... x k``)."""

@@ -19,9 +19,10 @@ from torch_hbq.observations import Observations
 __all__ = ["Leaf"]
 
 TAIL_DEGREES = 4
-# A leaf is exact within this multiple of its round-off variance, provided that the round-off is
-# this small beside its values. A huge output scale can pass a poor fit off as round-off.
-EXACT, ACCURATE = 4.0, 1e-7
+# A GP in float64 should get this close to the integral of the values' magnitudes.
+ATTAINABLE = 5e-7
+# A leaf is exact within this multiple of its round-off variance.
+EXACT = 4.0
 
 
 class Leaf:
@@ -101,11 +102,20 @@ class Leaf:
         return self.volume**2 * self.integral.projection.floor + self._round_off
 
     @cached_property
+    def round_off(self) -> float:
+        """`floor`, as far as no other model could lower it.
+
+        The floor grows with the output scale. Where that dwarfs the values, a split will help.
+        """
+        size = self.volume * self.data.values.linear.abs().mean() if self.warp.linear else self.mean
+        allowed = (ATTAINABLE + self.data.relative_round_off) * float(size)
+        flat = not self.data.values.linear.any()
+        return float(self.floor) if flat else min(float(self.floor), allowed**2)
+
+    @property
     def exact(self) -> bool:
-        """Whether `variance` is little more than round-off, so that no other model can do better."""
-        return bool(
-            self.variance <= EXACT * self.floor and self.floor <= (ACCURATE * self.volume) ** 2
-        )
+        """Whether `variance` is little more than round-off."""
+        return float(self.variance) <= EXACT * self.round_off
 
     def variance_reductions(self, X: Tensor) -> Tensor:
         """How much each of ``q x d`` points, taken in order, would lower `variance`.

@@ -10,6 +10,7 @@ import math
 from dataclasses import dataclass
 from functools import lru_cache
 
+import numpy as np
 import torch
 from scipy.special import roots_legendre
 from torch import Tensor
@@ -32,8 +33,8 @@ NODES_PER_POINT = 6
 # Above this dimension a grid has too few nodes per axis, and importance sampling takes over.
 MAX_GRID_DIM = 7
 REPLICATES, NODES_PER_REPLICATE, SLICE_NODES = 8, 1024, 48
-# Below this share of its peak, the surrogate adds nothing that float64 could hold.
-INVISIBLE = 1e-20
+# Below this share of its peak, the surrogate adds nothing beside the round-off of the GP.
+INVISIBLE = 1e-14
 MAX_ZOOMS = 8
 
 
@@ -45,11 +46,13 @@ class Integral:
         mean: The estimate.
         projection: The posterior of the linearised integral.
         rule_variance: The squared error of integrating the surrogate.
+        peak: The node (``d``) at which the surrogate is highest; None without a warp.
     """
 
     mean: Tensor
     projection: Projection
     rule_variance: Tensor
+    peak: Tensor | None = None
 
 
 @lru_cache(maxsize=256)
@@ -62,12 +65,17 @@ def gauss_legendre(order: int, device: torch.device) -> tuple[Tensor, Tensor]:
 
 
 class _GridRule:
-    """The GP's mean on a tensor Gauss-Legendre grid."""
+    """The GP's mean on a tensor grid over ``box``, outside of which it is nil within ``whole``."""
 
-    def __init__(self, gp: LeafGP, warp: Warp, box: Box, order: int) -> None:
+    def __init__(self, gp: LeafGP, warp: Warp, box: Box, whole: Box, order: int) -> None:
         self.gp, self.warp, self.box = gp, warp, box
         nodes, weights = gauss_legendre(order, box.lower.device)
-        self.grid = Grid(gp.covar_module, box.from_unit(nodes.unsqueeze(-1)))
+        # Where the surrogate vanishes at both ends of an axis, equal spacing beats Gauss nodes.
+        vanishes = (box.lower > whole.lower) & (box.upper < whole.upper)
+        even = torch.arange(0.5, order, dtype=nodes.dtype, device=nodes.device) / order
+        nodes = even.unsqueeze(-1).where(vanishes, nodes.unsqueeze(-1))
+        weights = weights.where(~vanishes.unsqueeze(-1), 1 / order)
+        self.grid = Grid(gp.covar_module, box.from_unit(nodes))
         rows, columns = self.grid.halves((box.width.unsqueeze(-1) * weights).unsqueeze(1))
         self.weights = rows.mT * columns
         coefficients = gp.unwhiten(gp.solved[1])
@@ -78,6 +86,12 @@ class _GridRule:
 
     def project(self) -> Projection:
         return self.gp.project(GridSum(self.grid, self.weights * self.warp.slope(self.latent)))
+
+    def peak(self) -> Tensor:
+        index = self.latent.new_tensor(
+            np.unravel_index(int(self.latent.argmax()), self.grid.shape)
+        ).long()
+        return self.grid.coordinates.gather(0, index.unsqueeze(0)).squeeze(0)
 
     def support(self) -> Box:
         """The part of the box, out to the next node, in which surrogate or data are visible."""
@@ -102,19 +116,19 @@ def _on_grids(gp: LeafGP, warp: Warp, box: Box) -> Integral:
     most = min(MAX_AXIS_NODES, round(MAX_GRID_NODES ** (1 / box.dim)))
     order = math.ceil((NODES_PER_POINT * len(gp.train_targets)) ** (1 / box.dim))
     order = min(max(order, 4 + 16 // box.dim), most - 1, int(most / GRID_GROWTH) + 1)
-    coarse = _GridRule(gp, warp, box, order)
+    coarse = _GridRule(gp, warp, box, box, order)
     # A narrow peak would slip between the nodes, so close in on it first.
     for _ in range(MAX_ZOOMS):
         support = coarse.support()
         if (support.width / coarse.box.width).min() > 0.7:
             break
-        coarse = _GridRule(gp, warp, support, order)
+        coarse = _GridRule(gp, warp, support, box, order)
     while True:
         order = min(math.ceil(order * GRID_GROWTH), most)
-        fine = _GridRule(gp, warp, coarse.box, order)
+        fine = _GridRule(gp, warp, coarse.box, box, order)
         projection, error = fine.project(), (fine.mean - coarse.mean).square()
         if order == most or error <= NEGLIGIBLE**2 * projection.variance:
-            return Integral(fine.mean, projection, error)
+            return Integral(fine.mean, projection, error, fine.peak())
         coarse = fine
 
 
@@ -159,7 +173,12 @@ def _by_importance(gp: LeafGP, warp: Warp, box: Box) -> Integral:
     estimates = (weights * warp.inverse(latent)).view(REPLICATES, -1).sum(1)
     first = slice(NODES_PER_REPLICATE)
     linearised = PointSum(kernel, nodes[first], (weights * warp.slope(latent))[first])
-    return Integral(estimates.mean(), gp.project(linearised), estimates.var() / REPLICATES)
+    return Integral(
+        estimates.mean(),
+        gp.project(linearised),
+        estimates.var() / REPLICATES,
+        nodes[latent.argmax()],
+    )
 
 
 def integrate_gp(gp: LeafGP, warp: Warp, box: Box) -> Integral:

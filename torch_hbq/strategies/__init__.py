@@ -3,7 +3,7 @@
 from torch_hbq.models.priors import AnchoredLogNormal, LengthscalePrior, PenalisedComplexity
 from torch_hbq.strategies.acquisition_refinement import AcquisitionRefinement
 from torch_hbq.strategies.band_limit import BandLimit
-from torch_hbq.strategies.calibration import Calibration, Doubt, LeaveOneOut, Memo
+from torch_hbq.strategies.calibration import Calibration, Doubt, LeaveOneOut, Memo, UnseenPeak
 from torch_hbq.strategies.context import Context
 from torch_hbq.strategies.design import GridDesign, InitialDesign, SobolDesign
 from torch_hbq.strategies.greedy import GreedyRefinement
@@ -22,6 +22,7 @@ from torch_hbq.strategies.split_search import (
 )
 from torch_hbq.strategies.split_test import BIC, Split, SplitTest
 from torch_hbq.strategies.stopping import Budget, Goal, RoundOff, StoppingRule, Tolerance
+from torch_hbq.strategies.track_record import TrackRecord
 from torch_hbq.tree import Cut, Probe
 
 __all__ = [
@@ -63,4 +64,6 @@ __all__ = [
     "SplitTest",
     "StoppingRule",
     "Tolerance",
+    "TrackRecord",
+    "UnseenPeak",
 ]

@@ -7,12 +7,18 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+from torch import Tensor
+
 from torch_hbq.models.leaf import Leaf
 from torch_hbq.tree import Node, Probe, Tree
+from torch_hbq.validation import check_number
 
-__all__ = ["Calibration", "Doubt", "LeaveOneOut", "Memo"]
+__all__ = ["Calibration", "Doubt", "LeaveOneOut", "Memo", "UnseenPeak"]
 
 T = TypeVar("T")
+
+# Hyperparameters that were fitted to few points flatter them. Each is charged this many.
+FEW_POINTS = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,4 +84,35 @@ def _inflation(leaf: Leaf) -> float:
     errors, variances = leaf.leave_one_out
     weights = leaf.weights.square()
     ratio = float((weights * errors.square()).sum() / (weights * variances).sum())
-    return max(1.0, ratio)
+    return max(1.0, ratio) * (1 + FEW_POINTS * leaf.fit.num_parameters / max(len(leaf) - 1, 1))
+
+
+@dataclass(frozen=True)
+class UnseenPeak(Calibration):
+    """Doubts all of a warped leaf's integral while its surrogate peaks far above its values.
+
+    The inverse warp magnifies an extrapolation beyond what the linearised variance shows. One
+    evaluation at the peak settles the matter.
+
+    Attributes:
+        ratio: By what factor the peak may exceed the largest value.
+    """
+
+    ratio: float = 5.0
+
+    def __post_init__(self) -> None:
+        check_number("ratio", self.ratio, above=1)
+
+    def review(self, tree: Tree, memo: Memo) -> list[Doubt]:
+        doubts = []
+        for node in tree.leaves():
+            if (peak := memo(self._unseen, node.leaf)) is not None:
+                variance = float(tree.factor(node.leaf) * node.leaf.mean) ** 2
+                doubts.append(Doubt(node, variance=variance, probes=(Probe(peak, variance),)))
+        return doubts
+
+    def _unseen(self, leaf: Leaf) -> Tensor | None:
+        if leaf.integral.peak is None:
+            return None
+        point = leaf.box.from_unit(leaf.integral.peak.unsqueeze(0))
+        return point[0] if leaf.predict(point)[0].abs() > self.ratio else None

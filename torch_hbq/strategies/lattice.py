@@ -24,8 +24,6 @@ __all__ = ["GaussLattice"]
 MOST_AXES = 3
 # The orders of a trial lattice go with the lengthscales to minus these powers.
 ANISOTROPIES = (0.0, 0.15, 0.3, 0.6)
-# A tree whose variance is this far below a single model's has found something better.
-TREE_LEAD = 30.0
 # A line is unresolved if this share of its values is missed, by this share of their spread.
 UNRESOLVED_SHARE, UNRESOLVED_ERROR = 0.35, 0.3
 BATCH_GROWTH, LEAST_BATCH = 0.3, 4
@@ -61,14 +59,12 @@ class GaussLattice:
         fits = dim <= MOST_AXES and budget - known >= 4**dim and tree.data.noise is None
         return passed and fits and (dim > 1 or _unresolved(tree))
 
-    def choose(
-        self, tree: Tree, whole: Leaf, refinement: Refinement, context: Context
-    ) -> Tensor | None:
-        """The nodes to take up, or None. ``whole`` is a single model of all the tree's data."""
+    def choose(self, whole: Leaf, refinement: Refinement, context: Context) -> Tensor | None:
+        """The nodes to take up, or None. ``whole`` is a single model of all the data."""
         lengths, device = whole.fit.hypothesis.log_lengthscale, whole.box.lower.device
         if len(lengths) == 1:
             return _lattice(np.ones(1), context.remaining, device)
-        if not whole.analytic or whole.variance > TREE_LEAD * tree.estimate()[1]:
+        if not whole.analytic:
             return None
         options = [_lattice(np.exp(-t * lengths), context.remaining, device) for t in ANISOTROPIES]
         left, best = min(((_left(whole, X), X) for X in options), key=lambda pair: pair[0])
