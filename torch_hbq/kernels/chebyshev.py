@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_hbq.kernels.product import ProductKernel
+from torch_hbq.kernels.series import SeriesKernel
 from torch_hbq.validation import check_count, check_number
 
 __all__ = ["Chebyshev"]
@@ -21,7 +21,7 @@ NEGLIGIBLE = 1e-20
 LARGEST_GROWTH = 15.0
 
 
-class Chebyshev(ProductKernel):
+class Chebyshev(SeriesKernel):
     """A random Chebyshev series on ``[0, 1]``: ``k(x, y) = sum_m w_m T_m(2x - 1) T_m(2y - 1)``.
 
     The weights sum to 1, and ``w_m`` is proportional to ``(1 + (sqrt(2) l)^p)^(-m^p)`` for the
@@ -56,48 +56,35 @@ class Chebyshev(ProductKernel):
         """A short label, such as ``Chebyshev(2)``."""
         return f"Chebyshev({self.decay:g})"
 
-    def _spectrum(self, lengthscale: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """``... x 1 x m`` weights, the ``m`` powers of the degrees, and ``(sqrt(2) l)^p``."""
-        base = (math.sqrt(2) * lengthscale) ** self.decay
-        rate, terms = base.log1p(), self.terms
-        if rate.device.type == "cpu":  # an accelerator sums all terms sooner than it reports back
-            reach = -math.log(NEGLIGIBLE) / max(float(rate.detach().min()), 1e-300)
-            terms = min(int(reach ** (1 / self.decay)) + 2, terms)
-        powers = _degrees(terms, rate.device) ** self.decay
-        return (-rate * powers).clamp_min(2 * math.log(NEGLIGIBLE)).softmax(-1), powers, base
+    def terms_needed(self, lengthscale: float) -> int:
+        rate = math.log1p(min(math.sqrt(2) * lengthscale, 1 / NEGLIGIBLE) ** self.decay)
+        reach = -math.log(NEGLIGIBLE) / max(rate, 1e-300)
+        return min(int(reach ** (1 / self.decay)) + 2, self.terms)
 
-    def factor(self, x1: Tensor, x2: Tensor, lengthscale: Tensor) -> Tensor:
-        weights, powers, _ = self._spectrum(lengthscale)
-        first = _polynomials(x1, len(powers))
-        return (first * weights) @ (first if x2 is x1 else _polynomials(x2, len(powers))).mT
+    def weights(self, lengthscale: Tensor, terms: int) -> Tensor:
+        rate = self._base(lengthscale).log1p()
+        exponents = rate * self._powers(terms, rate.device).neg_()
+        return exponents.clamp_min(2 * math.log(NEGLIGIBLE)).softmax(-1)
 
-    def factor_variance(self, x: Tensor, lengthscale: Tensor) -> Tensor:
-        weights, powers, _ = self._spectrum(lengthscale)
-        return _polynomials(x, len(powers)).square() @ weights.mT
+    def weight_slopes(self, lengthscale: Tensor, terms: int) -> Tensor:
+        base = self._base(lengthscale)
+        return (-self.decay * base / (1 + base)) * self._powers(terms, base.device)
 
-    def factor_rows(self, x: Tensor, lengthscale: Tensor) -> Callable[[int], Tensor]:
-        weights, powers, _ = self._spectrum(lengthscale)
-        features = _polynomials(x, len(powers)) * weights.sqrt()
-        return lambda row: features @ features[row]
+    def _base(self, lengthscale: Tensor) -> Tensor:
+        return (lengthscale * math.sqrt(2)).pow(self.decay)
 
-    def factor_with_slope(self, x: Tensor, lengthscale: Tensor) -> tuple[Tensor, Tensor]:
-        weights, powers, base = self._spectrum(lengthscale)
-        slopes = ((weights * powers).sum(-1, keepdim=True) - powers) * (
-            self.decay * base / (1 + base)
-        )
-        values = _polynomials(x, len(powers))
-        weighted = values * weights
-        factor = weighted @ values.mT
-        return factor, ((weighted * slopes) @ values.mT).div_(factor).nan_to_num_(0.0, 0.0, 0.0)
+    def _powers(self, terms: int, device: torch.device) -> Tensor:
+        return _degrees(terms, device).pow_(self.decay)
 
-    def factor_integral(self, x: Tensor, faces: Tensor, lengthscale: Tensor) -> Tensor:
-        weights, powers, _ = self._spectrum(lengthscale)
-        return _polynomials(x, len(powers)) @ (weights * _integrals(faces, len(powers))).mT
+    def features(self, x: Tensor, terms: int) -> Tensor:
+        return _Polynomials.apply(x, terms) if x.requires_grad else _values(x, terms)
 
-    def factor_double_integral(self, faces1: Tensor, faces2: Tensor, lengthscale: Tensor) -> Tensor:
-        weights, powers, _ = self._spectrum(lengthscale)
-        terms = weights * _integrals(faces1, len(powers)) * _integrals(faces2, len(powers))
-        return terms.sum(-1, keepdim=True)
+    def feature_integrals(self, faces: Tensor, terms: int) -> Tensor:
+        degrees = _degrees(terms + 1, faces.device)
+        # An antiderivative of T_m is (T_(m+1) / (m+1) - T_(m-1) / (m-1)) / 2, and dt = 2 dx.
+        changes = self.features(faces.mT, terms + 1).diff(dim=-2) / degrees.clamp_min(1)
+        below = torch.cat([-changes[..., 1:2], changes[..., : terms - 1]], -1)
+        return (changes[..., 1:] - below) / 4
 
 
 def _degrees(terms: int, device: torch.device) -> Tensor:
@@ -106,8 +93,9 @@ def _degrees(terms: int, device: torch.device) -> Tensor:
 
 def _values(x: Tensor, terms: int) -> Tensor:
     t, degrees = 2 * x - 1, _degrees(terms, x.device)
-    inside = (t.clamp(-1, 1).acos() * degrees).cos_()
-    if x.device.type == "cpu" and not (t.abs() > 1).any():
+    clamped = t.clamp(-1, 1)
+    inside = (clamped.acos() * degrees).cos_()
+    if x.is_cpu and torch.equal(clamped, t):
         return inside
     return inside * (t.abs().clamp_min(1).acosh() * degrees).clamp_max_(LARGEST_GROWTH).cosh_()
 
@@ -129,17 +117,3 @@ class _Polynomials(torch.autograd.Function):
         lower = degrees.unsqueeze(-1)
         derivative = degrees * (2 + 2 * (lower > 0)) * ((degrees - lower).clamp_min(0) % 2)
         return (gradient * (values @ derivative)).sum(-1, keepdim=True), None
-
-
-def _polynomials(x: Tensor, terms: int) -> Tensor:
-    """``... x n x m`` values of ``T_m(2x - 1)`` at ``... x n x 1`` coordinates."""
-    return _Polynomials.apply(x, terms) if x.requires_grad else _values(x, terms)
-
-
-def _integrals(faces: Tensor, terms: int) -> Tensor:
-    """``... x 1 x m`` integrals of the polynomials between ``... x 1 x 2`` limits."""
-    degrees = _degrees(terms + 1, faces.device)
-    # An antiderivative of T_m is (T_(m+1) / (m+1) - T_(m-1) / (m-1)) / 2, and dt = 2 dx.
-    changes = _polynomials(faces.mT, terms + 1).diff(dim=-2) / degrees.clamp_min(1)
-    below = torch.cat([-changes[..., 1:2], changes[..., : terms - 1]], -1)
-    return (changes[..., 1:] - below) / 4

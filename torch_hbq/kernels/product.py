@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from copy import deepcopy
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, ClassVar, Self
 
 import torch
@@ -15,7 +15,10 @@ from torch import Tensor, nn
 
 from torch_hbq.box import Box
 
-__all__ = ["ProductKernel"]
+__all__ = ["CrossCovariance", "ProductKernel"]
+
+# Maps points to their covariances with some fixed points, and to their own variances.
+CrossCovariance = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 # Up to this many entries, all axes at once cost less than the calls for one axis after another.
 SMALL_GRAM = 2**15
@@ -93,6 +96,27 @@ class ProductKernel(Kernel, ABC):
     def factor_rows(self, x: Tensor, lengthscale: Tensor) -> Callable[[int], Tensor]:
         """The same for `factor`. Override it if the rows have work in common."""
         return lambda row: self.factor(x[row : row + 1], x, lengthscale)[0]
+
+    def against(self, x2: Tensor) -> CrossCovariance:
+        """A function that gives ``gram(x1, x2)`` and ``variance(x1)`` for any ``x1``.
+
+        It is for many small predictions from ``n x d`` points at the present lengthscale.
+        """
+        factors = self.factor_against(self._columns(x2), self._axis_lengthscales(x2, x2))
+        return partial(self._against, factors, x2)
+
+    def _against(self, factors: CrossCovariance, x2: Tensor, x1: Tensor) -> tuple[Tensor, Tensor]:
+        if x1.numel() * x2.shape[-2] > SMALL_GRAM or x1.shape[-1] != x2.shape[-1]:
+            return self.gram(x1, x2), self.variance(x1)
+        covariances, variances = factors(self._columns(x1))
+        return _product(covariances, -3), _product(variances, -3).squeeze(-1)
+
+    def factor_against(self, x2: Tensor, lengthscale: Tensor) -> CrossCovariance:
+        """The same for `factor` and `factor_variance`. Override it to do work in advance."""
+        return partial(self._factor_against, x2, lengthscale)
+
+    def _factor_against(self, x2: Tensor, lengthscale: Tensor, x1: Tensor) -> tuple[Tensor, Tensor]:
+        return self.factor(x1, x2, lengthscale), self.factor_variance(x1, lengthscale)
 
     def variance(self, x: Tensor) -> Tensor:
         """``... x n`` prior variances at ``... x n x d`` points."""
@@ -199,7 +223,9 @@ class ProductKernel(Kernel, ABC):
         Returns:
             ``... x d x n1 x n2`` factors.
         """
-        return self.factor(self._columns(x1), self._columns(x2), self._axis_lengthscales(x1, x2))
+        first = self._columns(x1)
+        second = first if x2 is x1 else self._columns(x2)
+        return self.factor(first, second, self._axis_lengthscales(x1, x2))
 
     def gram(self, x1: Tensor, x2: Tensor) -> Tensor:
         """Evaluate the kernel as a dense tensor, one axis at a time.

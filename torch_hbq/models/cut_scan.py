@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torch_hbq.models.likelihood import Batch, batches, profile_log_likelihood
 from torch_hbq.models.sample import Hypothesis, Sample
+from torch_hbq.models.stack import pick
 from torch_hbq.warps import Warp
 
 __all__ = ["scan_cuts"]
@@ -52,8 +53,8 @@ def scan_cuts(
     scores = []
     for group in batches(trials):
         matrix, _, _ = Batch([trials[index] for index in group]).correlations()
-        permuted = matrix.flatten(1).index_select(1, entries).view(-1, 2, size, size)
-        factor, failed = torch.linalg.cholesky_ex(permuted)
+        permuted = pick(matrix, entries).view(-1, 2, size, size)
+        factor, failed = torch.linalg.cholesky_ex(permuted.mT)
         squares = torch.linalg.solve_triangular(factor, targets, upper=False).square().cumsum(-2)
         log_determinant = 2 * factor.diagonal(dim1=-2, dim2=-1).log().cumsum(-1).unsqueeze(-1)
         outputscale = (squares / counts).clamp_min(data.relative_round_off**2)

@@ -24,6 +24,7 @@ from torch.nn import Parameter
 
 from torch_hbq.box import Box
 from torch_hbq.kernels import ProductKernel
+from torch_hbq.kernels.product import CrossCovariance
 from torch_hbq.models.functionals import BoxIntegral, Functional
 from torch_hbq.models.sample import NUGGET
 
@@ -107,6 +108,7 @@ class LeafGP(ExactGP, GPyTorchModel):
         self.nugget = nugget
         self.constant = Parameter(train_X.new_tensor(mean))
         ratio = torch.zeros_like(train_X[:, 0]) if noise_ratio is None else noise_ratio
+        self._against: CrossCovariance | None = None
         self._solved: tuple[Tensor, Tensor] | None = self._solve(ratio)
         if outputscale is None:
             scale = self._solved[1].detach().square().mean().clamp_min(least_outputscale)
@@ -128,7 +130,7 @@ class LeafGP(ExactGP, GPyTorchModel):
 
     def _clear_cache(self) -> None:
         super()._clear_cache()
-        self._solved = None
+        self._solved = self._against = None
 
     def _apply(self, fn: Any) -> Any:  # type: ignore[override]
         self._clear_cache()
@@ -166,8 +168,10 @@ class LeafGP(ExactGP, GPyTorchModel):
     def whiten(self, X: Tensor) -> Tensor:
         """``... x q x n`` correlations of ``... x q x d`` points with the data, times ``L^-T``."""
         cross = self.correlation(X.reshape(-1, X.shape[-1]), self.train_inputs[0])
-        whitened = torch.linalg.solve_triangular(self.solved[0].mT, cross, upper=True, left=False)
-        return whitened.reshape(*X.shape[:-1], cross.shape[-1])
+        return self._whiten(cross).reshape(*X.shape[:-1], cross.shape[-1])
+
+    def _whiten(self, cross: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self.solved[0].mT, cross, upper=True, left=False)
 
     def unwhiten(self, whitened: Tensor) -> Tensor:
         """``L^-T whitened``: the weight of each value in what was whitened."""
@@ -180,14 +184,21 @@ class LeafGP(ExactGP, GPyTorchModel):
 
     def unexplained(self, X: Tensor, whitened: Tensor) -> Tensor:
         """``... x q`` posterior variances over the output scale, from the result of `whiten`."""
-        prior = self.covar_module.variance(X)
+        return self._unexplained(self.covar_module.variance(X), whitened)
+
+    def _unexplained(self, prior: Tensor, whitened: Tensor) -> Tensor:
         explained = whitened.square().sum(-1)
         return (prior + self.offset - explained).clamp_min(0) + self.nugget * prior.clamp_min(1)
 
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """``... x q`` posterior means and variances at ``... x q x d`` points."""
-        whitened = self.whiten(X)
-        return self.mean_from(whitened), self.outputscale * self.unexplained(X, whitened)
+        if self._against is None:
+            with torch.no_grad():
+                self._against = self.covar_module.against(self.train_inputs[0])
+        cross, prior = self._against(X.reshape(-1, X.shape[-1]))
+        whitened, shape = self._whiten(cross + self.offset), X.shape[:-1]
+        variance = self.outputscale * self._unexplained(prior, whitened)
+        return self.mean_from(whitened).view(shape), variance.view(shape)
 
     def joint(self, X: Tensor, whitened: Tensor, noisy: bool = False) -> Tensor:
         """``... x q x q`` posterior covariances over the output scale, with the nugget."""

@@ -9,16 +9,18 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, reduce
+from functools import reduce
+from itertools import accumulate
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torch_hbq.kernels import IntegrableKernel, ProductKernel
+from torch_hbq.kernels.series import SeriesKernel
 from torch_hbq.models.priors import Array
-from torch_hbq.models.sample import Hypothesis, Sample, pair_indices
+from torch_hbq.models.sample import Hypothesis, Sample
+from torch_hbq.models.stack import pick, stack_of
 
 __all__ = ["Batch", "Evidence", "Trial", "batches", "evaluate", "profile_log_likelihood"]
 
@@ -28,8 +30,10 @@ Trial = tuple[Sample, Hypothesis]
 # cost about as much as launching one more batch.
 PADDING_ENTRIES = 20_000
 # Entries per batch. On a CPU, larger batches fall out of the cache and lose to a loop.
-BATCH_ENTRIES = {"cpu": 2**17}
+CPU_BATCH_ENTRIES = 2**17
 ACCELERATOR_BATCH_ENTRIES = 2**24
+# Series of different lengths are summed apart once that saves about this many products for each.
+SERIES_PRODUCTS = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,153 +57,120 @@ def profile_log_likelihood(
     return -(squares / outputscale + size * (2 * math.pi * outputscale).log() + log_determinant) / 2
 
 
-@lru_cache(maxsize=64)
-def _entry_of_pair(size: int, device: torch.device) -> Tensor:
-    rows, columns = pair_indices(size, device)
-    return rows * size + columns
-
-
-def _padded(tensor: Tensor, length: int) -> Tensor:
-    missing = length - tensor.shape[-1]
-    return pad(tensor, (0, missing)) if missing else tensor
-
-
 class Batch:
     """Trials with the same number of axes, padded to one size with independent points."""
 
     def __init__(self, trials: Sequence[Trial]) -> None:
         self.samples = [sample for sample, _ in trials]
         self.hypotheses = [hypothesis for _, hypothesis in trials]
-        self.size = max(map(len, self.samples))
-        self.device = self.samples[0].X.device
-        self.noisy = any(sample.noise is not None for sample in self.samples)
         numbers: dict[Sample, int] = {}
         self._owners = [numbers.setdefault(sample, len(numbers)) for sample in self.samples]
-        self._distinct = list(numbers)
-        self._entries = _entry_of_pair(self.size, self.device)
-        self._ragged = any(len(sample) < self.size for sample in self._distinct)
-        constants = self.tensor(
-            [(len(s), s.nugget, s.constant_mean, h.log_noise_ratio) for s, h in trials]
-        )
-        self.sizes, self._nuggets, self._offsets, self._log_ratios = constants.unsqueeze(-1).unbind(
-            1
-        )
+        self.stack = stack = stack_of(tuple(numbers))
+        self._index = stack.tensor(self._owners)
+        self._noise: Tensor | None = None
+        if stack.noise is not None:
+            self._ratios = stack.tensor([[h.log_noise_ratio] for h in self.hypotheses]).exp()
+            self._noise = self._spread(stack.noise) * self._ratios
 
-    def tensor(self, values: object) -> Tensor:
-        """Numbers from the host as a tensor on the batch's device."""
-        return torch.as_tensor(np.asarray(values), device=self.device)
-
-    def _gather(self, tensors: Sequence[Tensor], length: int) -> Tensor:
-        """One tensor per distinct sample, padded, as one per trial."""
-        if len(tensors) == 1:
-            return tensors[0].expand(len(self.samples), *tensors[0].shape)
-        return torch.stack([_padded(tensor, length) for tensor in tensors])[
-            self.tensor(self._owners)
-        ]
+    def _spread(self, tensor: Tensor) -> Tensor:
+        """One row per distinct sample as one per trial, or as one that broadcasts."""
+        if len(self.stack.samples) in (1, len(self.samples)):
+            return tensor
+        return tensor.index_select(0, self._index)
 
     def _factors(self, with_slopes: bool) -> list[Tensor]:
         """``b x d x p`` factors of all pairs of points, and perhaps their slopes."""
-        dim = self.samples[0].dim
-        lengthscales = np.exp([h.log_lengthscale for h in self.hypotheses]).reshape(-1, 1)
-        groups: dict[ProductKernel, list[int]] = {}
-        for row, kernel in enumerate(k for h in self.hypotheses for k in h.kernels):
-            groups.setdefault(kernel.along(row % dim), []).append(row)
-        parts = []
-        for kernel, rows in groups.items():
-            sources = self.tensor([self._owners[row // dim] * dim + row % dim for row in rows])
-            parts.append(
-                self._factor(kernel, sources, self.tensor(lengthscales[rows]), with_slopes)
-            )
-        columns = parts[0]
+        dim, area = self.stack.dim, self.stack.size**2
+        lengthscales = np.exp([h.log_lengthscale for h in self.hypotheses]).tolist()
+        # Trials often differ on one axis only, so each distinct factor is evaluated once.
+        groups: dict[tuple[ProductKernel, int], dict[tuple[int, float], int]] = {}
+        places = []
+        for owner, hypothesis, own in zip(self._owners, self.hypotheses, lengthscales, strict=True):
+            for axis, (kernel, lengthscale) in enumerate(zip(hypothesis.kernels, own, strict=True)):
+                terms = kernel.terms_needed(lengthscale) if isinstance(kernel, SeriesKernel) else 0
+                key = kernel, (terms * area // SERIES_PRODUCTS).bit_length()
+                rows = groups.setdefault(key, {})
+                places.append((key, rows.setdefault((owner * dim + axis, lengthscale), len(rows))))
+        parts = [self._factor(key[0], list(rows), with_slopes) for key, rows in groups.items()]
+        columns: Sequence[Tensor] = parts[0]
         if len(parts) > 1:
-            places = self.tensor(np.argsort([row for rows in groups.values() for row in rows]))
-            columns = tuple(
-                torch.cat(column).index_select(0, places) for column in zip(*parts, strict=True)
-            )
+            columns = [torch.cat(column) for column in zip(*parts, strict=True)]
+        starts = dict(zip(groups, accumulate(map(len, groups.values()), initial=0), strict=False))
+        order = [starts[key] + row for key, row in places]
+        if order != list(range(len(order))):
+            index = self.stack.tensor(order)
+            columns = [column.index_select(0, index) for column in columns]
         return [column.view(len(self.samples), dim, -1) for column in columns]
 
     def _factor(
-        self, kernel: ProductKernel, sources: Tensor, lengthscale: Tensor, with_slopes: bool
-    ) -> tuple[Tensor, ...]:
-        """The same for some axes of some samples, which share a kernel."""
+        self, kernel: ProductKernel, rows: Sequence[tuple[int, float]], with_slopes: bool
+    ) -> Sequence[Tensor]:
+        """The same for one kernel, on some of the stack's axes with a lengthscale for each."""
+        stack, (axes, lengthscales) = self.stack, zip(*rows, strict=True)
+        sources, lengthscale = stack.tensor(axes), stack.tensor(lengthscales)
         if isinstance(kernel, IntegrableKernel):
             # A stationary kernel needs only half of the matrix, from distances that are known.
-            scaled = self._distances.index_select(0, sources).div_(lengthscale)
+            scaled = stack.distances.index_select(0, sources).div_(lengthscale.unsqueeze(-1))
             return kernel.profile_with_slope(scaled) if with_slopes else (kernel.profile(scaled),)
-        x, lengthscale = (
-            self._coordinates.index_select(0, sources).unsqueeze(-1),
-            lengthscale.unsqueeze(-1),
-        )
-        full = (
-            kernel.factor_with_slope(x, lengthscale)
-            if with_slopes
-            else (kernel.factor(x, x, lengthscale),)
-        )
-        return tuple(matrix.flatten(1).index_select(1, self._entries) for matrix in full)
-
-    @cached_property
-    def _distances(self) -> Tensor:
-        parts = [_padded(sample.distances, len(self._entries)) for sample in self._distinct]
-        return torch.cat(parts) if len(parts) > 1 else parts[0]
-
-    @cached_property
-    def _coordinates(self) -> Tensor:
-        return torch.cat([_padded(sample.X.T, self.size) for sample in self._distinct])
-
-    def _real(self, length: int, counts: Tensor) -> Tensor:
-        return torch.arange(length, device=self.device) < counts
-
-    def _noise(self) -> Tensor:
-        """``b x n`` noise variances over the output scale."""
-        shapes = [s.X.new_zeros(len(s)) if s.noise is None else s.noise for s in self._distinct]
-        return self._gather(shapes, self.size) * self._log_ratios.exp()
+        lengthscale = lengthscale.view(-1, 1, 1)
+        full: Sequence[Tensor]
+        if isinstance(kernel, SeriesKernel):
+            features = stack.features(kernel, kernel.terms_needed(min(lengthscales)))
+            features = features.index_select(0, sources)
+            if with_slopes:
+                full = kernel.factor_with_slope_from(features, lengthscale)
+            else:
+                full = (kernel.factor_from(features, lengthscale),)
+        else:
+            x = stack.coordinates.index_select(0, sources).unsqueeze(-1)
+            if with_slopes:
+                full = kernel.factor_with_slope(x, lengthscale)
+            else:
+                full = (kernel.factor(x, x, lengthscale),)
+        return [pick(matrices, stack.entries) for matrices in full]
 
     def correlations(self, with_slopes: bool = False) -> tuple[Tensor, Tensor, Tensor | None]:
         """``b x n x n`` lower triangles of the correlation matrices, and the pairs' terms."""
+        stack = self.stack
         factors, *slopes = self._factors(with_slopes)
         products = reduce(torch.mul, factors.unbind(1))
-        entries, diagonal = products + self._offsets, self._nuggets
-        if self.noisy:
-            diagonal = diagonal + self._noise()
-        if self._ragged:
-            real = self._real(entries.shape[1], self.sizes * (self.sizes + 1) / 2)
-            entries, products = entries * real, products * real if with_slopes else products
-            diagonal = diagonal.where(self._real(self.size, self.sizes), 1.0)
-        matrix = entries.new_zeros(len(entries), self.size**2).index_copy_(
-            1, self._entries, entries
-        )
-        matrix[:, :: self.size + 1] += diagonal
-        return matrix.view(-1, self.size, self.size), products, slopes[0] if slopes else None
+        if stack.real_pairs is not None:
+            products = products * self._spread(stack.real_pairs)
+        matrix = stack.background.index_select(0, self._index)
+        matrix.scatter_add_(1, stack.entries.expand_as(products), products)
+        if self._noise is not None:
+            matrix[:, :: stack.size + 1] += self._noise
+        return matrix.view(-1, stack.size, stack.size), products, slopes[0] if slopes else None
 
     def evidence(self, with_gradient: bool) -> list[Evidence]:
         """The likelihoods of all trials, with one transfer to the host."""
+        stack, width = self.stack, self.stack.width
         matrix, products, slopes = self.correlations(with_gradient)
         factor, failed = torch.linalg.cholesky_ex(matrix)
-        width = max(len(sample.warps) for sample in self._distinct)
-        targets = self._gather([_padded(s.targets, width).T for s in self._distinct], self.size).mT
-        whitened = torch.linalg.solve_triangular(factor, targets, upper=False)
-        squares = whitened.square().sum(1)
+        # A factorisation that failed may leave a zero, on which the inversion would raise.
+        pivots = factor.diagonal(dim1=1, dim2=2).clamp_min_(torch.finfo(factor.dtype).tiny)
+        whitened = torch.linalg.solve_triangular(factor, self._spread(stack.targets), upper=False)
+        squares, sizes = whitened.square().sum(1), self._spread(stack.sizes)
         # The output scale is profiled out, unless known noise ties it to the noise ratio.
-        least, levels = np.ones((len(squares), width)), np.zeros((len(squares), 1))
-        for row, sample in enumerate(self.samples):
-            least[row, : len(sample.warps)] = sample.least_outputscales
-            levels[row] = 0 if sample.data.fit_noise else sample.noise_level
-        outputscale = (squares / self.sizes).maximum(self.tensor(least))
-        if self.noisy:
-            tied = self.tensor(levels) / self._log_ratios.exp()
+        outputscale = (squares / sizes).maximum(self._spread(stack.least_outputscales))
+        if self._noise is not None:
+            tied = self._spread(stack.known_noise) / self._ratios
             outputscale = tied.where(tied > 0, outputscale)
-        log_determinant = 2 * factor.diagonal(dim1=1, dim2=2).log().sum(1, keepdim=True)
-        columns = [profile_log_likelihood(squares, log_determinant, self.sizes, outputscale)]
+        log_determinant = 2 * pivots.log().sum(1, keepdim=True)
+        columns = [profile_log_likelihood(squares, log_determinant, sizes, outputscale)]
         if slopes is not None:
             own = [
                 s.warps.index(h.warp) for s, h in zip(self.samples, self.hypotheses, strict=True)
             ]
             standard = whitened / outputscale.sqrt().unsqueeze(1)
-            standard = standard.take_along_dim(self.tensor(own).view(-1, 1, 1), 2)
-            columns += self._gradient(factor, standard, products, slopes, levels > 0)
-        table = np.array(torch.cat([failed.unsqueeze(1), *columns], 1).tolist())
+            standard = standard.gather(
+                2, stack.tensor(own).view(-1, 1, 1).expand(-1, stack.size, 1)
+            )
+            columns += self._gradient(factor, standard, products, slopes)
+        table = torch.cat([failed.unsqueeze(1), *columns], 1).detach().cpu().numpy()
         broken = (table[:, 0] != 0) | ~np.isfinite(table).all(1)
-        table[broken, 1 : 1 + width], table[broken, 1 + width :] = -np.inf, 0.0
+        if broken.any():
+            table[broken, 1 : 1 + width], table[broken, 1 + width :] = -np.inf, 0.0
         return [
             Evidence(
                 row[1 : 1 + len(sample.warps)] + sample.log_jacobians,
@@ -209,23 +180,21 @@ class Batch:
         ]
 
     def _gradient(
-        self, factor: Tensor, standard: Tensor, products: Tensor, slopes: Tensor, tied: np.ndarray
+        self, factor: Tensor, standard: Tensor, products: Tensor, slopes: Tensor
     ) -> list[Tensor]:
         """Half the trace of ``(a a' - R^-1) dR``, where ``a = R^-1 y / sigma``."""
-        eye = torch.eye(self.size, dtype=factor.dtype, device=self.device)
-        root = torch.linalg.solve_triangular(factor, eye, upper=False)
-        weights = root.mT @ standard
-        residual = torch.baddbmm(weights * weights.mT, root.mT, root, alpha=-1)
+        stack = self.stack
+        weights = torch.linalg.solve_triangular(factor.mT, standard, upper=True)
+        # The inverse is symmetric, and its transpose is contiguous.
+        residual = torch.cholesky_inverse(factor).mT.neg_().addcmul_(weights, weights.mT)
         diagonal = residual.diagonal(dim1=1, dim2=2).mul_(0.5)  # other entries stand for two
-        pairs = residual.flatten(1).index_select(1, self._entries)
-        lengthscales = (slopes @ pairs.mul_(products).unsqueeze(-1)).squeeze(-1)
-        if not self.noisy:
-            return [lengthscales, torch.zeros_like(self.sizes)]
-        ratio = (2 * diagonal * self._noise()).sum(1, keepdim=True)
-        return [
-            lengthscales,
-            (ratio + self.tensor(tied) * (self.sizes - standard.square().sum(1))) / 2,
-        ]
+        pairs = pick(residual, stack.entries).mul_(products)
+        lengthscales = (slopes * pairs.unsqueeze(1)).sum(-1)
+        if self._noise is None:
+            return [lengthscales, lengthscales.new_zeros(len(self.samples), 1)]
+        misfit = self._spread(stack.sizes) - standard.square().sum(1)
+        ratio = (diagonal * self._noise).sum(1, keepdim=True)
+        return [lengthscales, ratio + (self._spread(stack.known_noise) > 0) * misfit / 2]
 
 
 def batches(trials: Sequence[Trial]) -> Iterator[list[int]]:
@@ -234,7 +203,7 @@ def batches(trials: Sequence[Trial]) -> Iterator[list[int]]:
     size = dim = waste = 0
     for index in sorted(range(len(trials)), key=lambda i: (trials[i][0].dim, -len(trials[i][0]))):
         sample = trials[index][0]
-        room = BATCH_ENTRIES.get(sample.X.device.type, ACCELERATOR_BATCH_ENTRIES)
+        room = CPU_BATCH_ENTRIES if sample.X.is_cpu else ACCELERATOR_BATCH_ENTRIES
         waste += size**2 - len(sample) ** 2
         if not group or sample.dim != dim or waste > PADDING_ENTRIES or len(group) * size**2 > room:
             if group:

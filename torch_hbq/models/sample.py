@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -150,10 +150,3 @@ class Sample:
 
     def __len__(self) -> int:
         return self._size
-
-    @cached_property
-    def distances(self) -> Tensor:
-        """``d x p`` distances along each axis, for the pairs of `pair_indices`."""
-        rows, columns = pair_indices(len(self), self.X.device)
-        coordinates = self.X.T.contiguous()
-        return (coordinates.index_select(1, rows) - coordinates.index_select(1, columns)).abs_()
