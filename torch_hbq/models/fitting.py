@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from itertools import product
@@ -39,6 +39,11 @@ HOPELESS_PER_POINT = 0.75
 # L-BFGS-B stops when a step gains less than about this much log likelihood.
 TOLERANCE = 0.1
 MAX_ITERATIONS = 15
+# It also stops when the slope promises under this share of the tolerance, which saves the step
+# that would only confirm it; or when this many times the promise would not catch the leader.
+SETTLED, OPTIMISM = 0.25, 16.0
+# A lead in log likelihood below this is a tie, however flat the slope.
+CLEAR_LEAD = 1.0
 # A large sample compares kernels on half of its points, within these limits.
 SEARCH_SIZES = (128, 256)
 FINALISTS = 3
@@ -127,6 +132,7 @@ class _Ranking:
         self.problem = problem
         self.searching = problem.effort is Effort.SEARCH or not problem.starts
         self.polished: set[Fit] = set()
+        self._tried: set[object] = set()
         self._best: dict[object, Fit] = {}
 
     def record(self, hypothesis: Hypothesis, log_likelihoods: Array, log_prior: float) -> None:
@@ -136,6 +142,23 @@ class _Ranking:
             if known is None or value + log_prior > known.score:
                 own = Hypothesis(kernels, warp, lengthscale, hypothesis.log_noise_ratio)
                 self._best[kernels, warp] = Fit(self.problem, own, value, value + log_prior)
+
+    def untried(self, hypotheses: Iterable[Hypothesis]) -> Iterator[Hypothesis]:
+        """Leave out repeats. A trial scores all warps, so another warp does not make it new."""
+        for each in hypotheses:
+            key = (each.kernels, each.log_lengthscale.tobytes(), each.log_noise_ratio)
+            if key not in self._tried:
+                self._tried.add(key)
+                yield each
+
+    def settled(self, hypothesis: Hypothesis, score: float, promise: float) -> bool:
+        """Whether to stop polishing a recorded hypothesis, whose slope promises this gain."""
+        if score < self._best[hypothesis.kernels, hypothesis.warp].score:
+            return False  # a step that overshot says nothing about the optimum
+        return (
+            promise < SETTLED * TOLERANCE
+            or score + OPTIMISM * promise < self.best().score - CLEAR_LEAD
+        )
 
     def contenders(self) -> list[Fit]:
         """The fits that might still win, best first."""
@@ -205,7 +228,7 @@ def _axis_scan(ranking: _Ranking) -> Iterable[Hypothesis]:
 
 
 def _try(rankings: Sequence[_Ranking], scan: Callable[[_Ranking], Iterable[Hypothesis]]) -> None:
-    lists = {ranking: tried for ranking in rankings if (tried := list(scan(ranking)))}
+    lists = {r: tried for r in rankings if (tried := list(r.untried(scan(r))))}
     evidence = iter(evaluate([(r.problem.sample, h) for r, tried in lists.items() for h in tried]))
     for ranking, tried in lists.items():
         log_priors, _ = ranking.problem.log_prior(np.array([h.log_lengthscale for h in tried]))
@@ -242,17 +265,17 @@ def _polish(starts: Sequence[tuple[_Ranking, Fit]]) -> None:
             assert found.gradient is not None
             log_prior, slope = fit.problem.log_prior(hypothesis.log_lengthscale)
             ranking.record(hypothesis, found.log_likelihoods, float(log_prior))
-            gain = (
-                found.log_likelihoods[sample.warps.index(hypothesis.warp)] + log_prior - fit.score
-            )
+            score = found.log_likelihoods[sample.warps.index(hypothesis.warp)] + log_prior
             slope = slope + found.gradient[:-1]
             # Per point, the curvature is near one, which is what the first step assumes.
-            values[row] = -max(gain / len(sample), -1e3)
+            values[row] = -max((score - fit.score) / len(sample), -1e3)
             gradients[row, : sample.dim] = (
                 slope if fit.problem.space.lengthscale_per_axis else slope.mean()
             )
             gradients[row, -1] = found.gradient[-1]
             gradients[row] /= -len(sample)
+            if ranking.settled(hypothesis, score, len(sample) * max(gradients[row] ** 2) / 2):
+                gradients[row] = 0  # the only way to stop one row of the batch
         return values, gradients
 
     tolerance = TOLERANCE / max(fit.size for _, fit in starts)

@@ -86,7 +86,8 @@ class Batch:
         groups: dict[tuple[ProductKernel, int], dict[tuple[int, float], int]] = {}
         places = []
         for owner, hypothesis, own in zip(self._owners, self.hypotheses, lengthscales, strict=True):
-            for axis, (kernel, lengthscale) in enumerate(zip(hypothesis.kernels, own, strict=True)):
+            for axis, lengthscale in enumerate(own):
+                kernel = hypothesis.kernels[axis].along(axis)
                 terms = kernel.terms_needed(lengthscale) if isinstance(kernel, SeriesKernel) else 0
                 key = kernel, (terms * area // SERIES_PRODUCTS).bit_length()
                 rows = groups.setdefault(key, {})
