@@ -83,8 +83,8 @@ class Chebyshev(SeriesKernel):
         degrees = _degrees(terms + 1, faces.device)
         # An antiderivative of T_m is (T_(m+1) / (m+1) - T_(m-1) / (m-1)) / 2, and dt = 2 dx.
         changes = self.features(faces.mT, terms + 1).diff(dim=-2) / degrees.clamp_min(1)
-        below = torch.cat([-changes[..., 1:2], changes[..., : terms - 1]], -1)
-        return (changes[..., 1:] - below) / 4
+        below = torch.cat([-changes.narrow(-1, 1, 1), changes.narrow(-1, 0, terms - 1)], -1)
+        return (changes.narrow(-1, 1, terms) - below) / 4
 
 
 def _degrees(terms: int, device: torch.device) -> Tensor:
