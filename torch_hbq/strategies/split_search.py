@@ -89,7 +89,7 @@ class CoordinateSearch(SplitSearch):
             return [
                 Candidate(Cut(axis, position), inherit_kernel=self.inherit_kernel)
                 for axis, column in enumerate(leaf.data.X.T)
-                for position in column.unique().tolist()
+                for position in self.cuts(column.unique())[0].tolist()
             ]
         ranked = [self._best_on(leaf, axis, least_size, warps) for axis in range(leaf.box.dim)]
         score, best = max(ranked, key=lambda entry: entry[0])
