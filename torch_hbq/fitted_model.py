@@ -207,7 +207,7 @@ def _kernel(kernel: Kernel, dim: int) -> tuple[ProductKernel, Tensor, Tensor]:
         raise TypeError(
             f"{type(kernel).__name__} has no closed-form integral over a box in {dim}-D. These "
             "have one, alone or in a ScaleKernel: GPyTorch's RBFKernel, its MaternKernel in 1-D, "
-            "and from torch_hbq.kernels Matern, RBF, Wendland, Chebyshev and any other ProductKernel"
+            "and from torch_hbq.kernels Matern, RBF, Wendland, Chebyshev and any ProductKernel"
         )
     return ours, kernel.lengthscale, kernel.lengthscale.new_ones(())
 

@@ -120,9 +120,9 @@ def _decision(name: str, _: Any, answer: Any, *__: Any, **___: Any) -> None:
     )
 
 
-def _nodes(name: str, _: Any, nodes: Any, tree: Tree, __: Any, ___: Any, context: Context) -> None:
+def _nodes(name: str, _: Any, nodes: Any, whole: Leaf, __: Any, context: Context) -> None:
     if nodes is not None:
-        _points_in(name, nodes, tree.root.box, context.remaining)
+        _points_in(name, nodes, whole.box, context.remaining)
         require(((nodes > 0) & (nodes < 1)).all(), f"{name} must keep off the boundary")
 
 
