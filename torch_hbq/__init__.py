@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torch_hbq.api import from_data, integrate
+    from torch_hbq.batch import BatchResult, integrate_batch
     from torch_hbq.box import Box
     from torch_hbq.distribution_integrator import DistributionIntegrator
     from torch_hbq.errors import IntegrandError
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from torch_hbq.status import Status
 
 __all__ = [
+    "BatchResult",
     "Box",
     "Command",
     "DistributionIntegrator",
@@ -33,12 +35,14 @@ __all__ = [
     "expectation",
     "from_data",
     "integrate",
+    "integrate_batch",
     "integrate_model",
     "log_evidence",
 ]
 
 # Names are imported on first use, so that the command line's help does not wait for torch.
 _HOMES = {
+    "BatchResult": "batch",
     "Box": "box",
     "Command": "evaluation.command",
     "DistributionIntegrator": "distribution_integrator",
@@ -53,6 +57,7 @@ _HOMES = {
     "expectation": "expectations",
     "from_data": "api",
     "integrate": "api",
+    "integrate_batch": "batch",
     "integrate_model": "fitted_model",
     "log_evidence": "expectations",
 }

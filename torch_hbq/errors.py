@@ -17,7 +17,8 @@ class IntegrandError(RuntimeError):
 
     Attributes:
         point: The ``d`` coordinates at which it did, if one point is to blame.
-        result: The estimate from everything evaluated so far, with the points and values.
+        result: The estimate from everything evaluated so far, with the points and values. From
+            `torch_hbq.integrate_batch` it is a `torch_hbq.BatchResult`.
     """
 
     def __init__(

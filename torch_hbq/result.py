@@ -21,7 +21,7 @@ from torch_hbq.surrogate.process import TreeProcess
 from torch_hbq.tree import Tree
 from torch_hbq.validation import check_number
 
-__all__ = ["LeafSummary", "Result"]
+__all__ = ["LeafSummary", "Result", "central_interval"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -226,9 +226,7 @@ class Result:
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The ends of the central interval that holds the integral with probability ``level``."""
-        check_number("level", level, above=0, below=1)
-        half_width = NormalDist().inv_cdf((1 + level) / 2) * self.std
-        return self.mean - half_width, self.mean + half_width
+        return central_interval(self.mean, self.std, level)
 
     def __repr__(self) -> str:
         pairs = zip(self.mean.reshape(-1).tolist(), self.std.reshape(-1).tolist(), strict=True)
@@ -238,6 +236,13 @@ class Result:
             f"Result({estimates}; {self.num_evaluations} evaluations, "
             f"{leaves} {'leaf' if leaves == 1 else 'leaves'}; {self.status}: {self.status.advice})"
         )
+
+
+def central_interval(mean: Tensor, std: Tensor, level: float) -> tuple[Tensor, Tensor]:
+    """The ends of the intervals that hold normal variables with probability ``level``."""
+    check_number("level", level, above=0, below=1)
+    half_width = NormalDist().inv_cdf((1 + level) / 2) * std
+    return mean - half_width, mean + half_width
 
 
 def _rounded(mean: float, std: float) -> str:

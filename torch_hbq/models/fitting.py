@@ -22,6 +22,7 @@ from torch_hbq.models.sample import (
     Hypothesis,
     Sample,
 )
+from torch_hbq.pooling import pooled
 
 __all__ = ["Effort", "Fit", "FitProblem", "ModelSpace", "fit"]
 
@@ -328,6 +329,7 @@ def _thinned(problem: FitProblem) -> FitProblem:
     return replace(problem, sample=thin)
 
 
+@pooled
 def fit(problems: Sequence[FitProblem]) -> list[Fit]:
     """The best hypothesis for each problem."""
     rankings = _rank([_thinned(problem) for problem in problems])

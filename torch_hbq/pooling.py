@@ -1,0 +1,145 @@
+"""Running tasks in turn, so that their calls of a batched function can be made as one.
+
+A run reaches its fits deep inside its strategies. A thread lets it wait there for other runs,
+without the strategies knowing. Only one thread runs at a time, in a fixed order, so nothing needs a
+lock and the outcome is deterministic.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from contextvars import copy_context
+from dataclasses import dataclass
+from functools import wraps
+from itertools import islice
+from queue import SimpleQueue
+from typing import Any, Generic, Self, TypeVar
+
+import torch
+
+__all__ = ["Pool", "pooled"]
+
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
+
+# Tasks are pooled in groups of this many. Each holds a thread, and larger groups gain little.
+MOST_TASKS = 64
+
+_current = threading.local()
+
+
+def pooled(
+    function: Callable[[Sequence[Item]], list[Answer]],
+) -> Callable[[Sequence[Item]], list[Answer]]:
+    """Let the tasks of a `Pool` share calls of a function that answers each item on its own."""
+
+    @wraps(function)
+    def wrapper(items: Sequence[Item]) -> list[Answer]:
+        task = getattr(_current, "task", None)
+        if task is None or not items:
+            return function(items)
+        answers: list[Answer] = task.wait_for(_Call(function, items))
+        return answers
+
+    return wrapper
+
+
+@dataclass(frozen=True)
+class _Call:
+    function: Callable[[Sequence[Any]], list[Any]]
+    items: Sequence[Any]
+
+
+class _Cancelled(BaseException):
+    """Unwinds a waiting task, past any ``except Exception`` of its own."""
+
+
+class _Task(Generic[Answer]):
+    """Work on a thread of its own, which runs only while the pool waits for it."""
+
+    def __init__(self, work: Callable[[], Answer]) -> None:
+        self._work = work
+        self.call: _Call | None = None
+        self._answers: SimpleQueue[list[Any] | None] = SimpleQueue()
+        self._calls: SimpleQueue[_Call | None] = SimpleQueue()
+
+    def start(self, executor: ThreadPoolExecutor) -> None:
+        self.future = executor.submit(copy_context().run, self._run, _modes())
+        self._await_turn()
+
+    def resume(self, answers: list[Any]) -> None:
+        self._answers.put(answers)
+        self._await_turn()
+
+    def cancel(self) -> None:
+        self._answers.put(None)
+
+    def _await_turn(self) -> None:
+        self.call = self._calls.get()
+        if self.call is None:
+            self.future.result()  # raises what the work raised
+
+    def _run(self, modes: Sequence[Callable[[], Any]]) -> Answer:
+        _current.task = self
+        try:
+            with ExitStack() as stack:
+                for mode in modes:
+                    stack.enter_context(mode())
+                return self._work()
+        finally:
+            _current.task = None
+            self._calls.put(None)
+
+    def wait_for(self, call: _Call) -> list[Any]:
+        self._calls.put(call)
+        if (answers := self._answers.get()) is None:
+            raise _Cancelled
+        return answers
+
+
+def _modes() -> list[Callable[[], Any]]:
+    """Context managers that give another thread the torch modes of this one."""
+    inference, device = torch.is_inference_mode_enabled(), torch.get_default_device()
+    modes: list[Callable[[], Any]] = [lambda: torch.inference_mode(inference), torch.no_grad]
+    if device.type != "cpu":
+        modes.append(lambda: device)
+    if torch.cuda.is_initialized():
+        stream = torch.cuda.current_stream()
+        modes.append(lambda: torch.cuda.stream(stream))
+    return modes
+
+
+class Pool:
+    """A context manager that runs tasks without gradients, and pools their `pooled` calls."""
+
+    def __enter__(self) -> Self:
+        self._executor = ThreadPoolExecutor(MOST_TASKS, thread_name_prefix="torch_hbq")
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._executor.shutdown()
+
+    def run(self, works: Sequence[Callable[[], Answer]]) -> list[Answer]:
+        """What each work returns. An error in one, or an interrupt, ends them all and is raised."""
+        starts = range(0, len(works), MOST_TASKS)
+        return [each for start in starts for each in self._run(works[start : start + MOST_TASKS])]
+
+    @torch.no_grad()
+    def _run(self, works: Sequence[Callable[[], Answer]]) -> list[Answer]:
+        tasks = [_Task(work) for work in works]
+        try:
+            for task in tasks:
+                task.start(self._executor)
+            while calls := {task: task.call for task in tasks if task.call}:
+                function = next(iter(calls.values())).function
+                calls = {task: call for task, call in calls.items() if call.function is function}
+                answers = iter(function([item for call in calls.values() for item in call.items]))
+                for task, call in calls.items():
+                    task.resume(list(islice(answers, len(call.items))))
+        finally:
+            for task in tasks:
+                task.cancel()
+        return [task.future.result() for task in tasks]
