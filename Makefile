@@ -2,8 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
+EMUKIT := $(VENV)-emukit
 
-.PHONY: demo test bench bench-quick lint format install
+.PHONY: demo test bench bench-quick bench-speed lint format install
 
 demo: $(INSTALLED)
 	$(BIN)/torch-hbq run configs/sir.toml
@@ -16,6 +17,9 @@ bench: $(INSTALLED)
 
 bench-quick: $(INSTALLED)
 	$(BIN)/python -m benchmarks --quick $(ARGS)
+
+bench-speed: $(INSTALLED) $(EMUKIT)/.installed
+	$(BIN)/python -m benchmarks.speed --emukit-python $(abspath $(EMUKIT))/bin/python $(ARGS)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
@@ -33,4 +37,10 @@ $(BIN)/python:
 
 $(INSTALLED): pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --disable-pip-version-check -c constraints.txt -e ".[dev]"
+	touch $@
+
+# GPy demands the newest NumPy and SciPy, so the rival gets an environment of its own.
+$(EMUKIT)/.installed:
+	$(PYTHON) -m venv $(EMUKIT)
+	$(EMUKIT)/bin/python -m pip install --disable-pip-version-check emukit==0.5.1 GPy==1.16.1
 	touch $@
