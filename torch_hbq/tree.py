@@ -182,9 +182,7 @@ class Tree:
 
     def variance(self, node: Node) -> Tensor:
         """The calibrated variance of a leaf's integral."""
-        leaf = node.leaf
-        own = leaf.floor + node.inflation * (leaf.variance - leaf.floor)
-        return self.factor(leaf) ** 2 * own + node.doubt
+        return self.factor(node.leaf) ** 2 * node.inflation * node.leaf.variance + node.doubt
 
     def leaf_estimates(self) -> tuple[Tensor, Tensor]:
         """The means and the variances of the ``k`` leaves' integrals."""
@@ -194,7 +192,7 @@ class Tree:
 
     def floor(self) -> float:
         """The part of the integral's variance that is round-off."""
-        return sum(self.factor(n.leaf) ** 2 * n.leaf.round_off for n in self.leaves())
+        return sum(self.factor(n.leaf) ** 2 * n.inflation * n.leaf.round_off for n in self.leaves())
 
     def recombine(self, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
         """The integral's mean and variance (``...``), from the leaves' (``... x k``)."""

@@ -22,6 +22,8 @@ MOST_CANDIDATES = 2048
 MARGIN = 1e-6
 # Where a leaf predicts perfectly, its errors are still taken as this share of their mean square.
 LEAST_ROUGHNESS = 0.05
+# Above this log lengthscale a product kernel is nearly additive, and its errors have no place.
+LOCAL_RANGE = 0.5
 
 
 @dataclass(frozen=True)
@@ -30,13 +32,13 @@ class GreedyRefinement(Refinement):
 
     Attributes:
         candidates: Their number in an empty leaf. It grows with the leaf.
-        focus: In a leaf that is not analytic, how strongly points are drawn to where it predicts
+        focus: In a leaf that is rough, how strongly points are drawn to where it predicts
             its own data poorly: a power of the local squared error. 0 trusts the GP alone.
         joint_steps: Iterations of L-BFGS-B that then move a leaf's new points together.
     """
 
     candidates: int = 96
-    focus: float = 0.5
+    focus: float = 1.0
     joint_steps: int = 0
 
     def __post_init__(self) -> None:
@@ -46,9 +48,8 @@ class GreedyRefinement(Refinement):
 
     def propose(self, leaf: Leaf, count: int, context: Context) -> Tensor:
         local = self._candidates(leaf, count, context)
-        emphasis = (
-            _roughness(leaf, local) ** self.focus if self.focus and not leaf.analytic else None
-        )
+        rough = not leaf.analytic and leaf.fit.hypothesis.log_lengthscale.mean() < LOCAL_RANGE
+        emphasis = _roughness(leaf, local) ** self.focus if self.focus and rough else None
         return context.fresh(leaf.box.from_unit(local[greedy_order(leaf, local, count, emphasis)]))
 
     def _candidates(self, leaf: Leaf, count: int, context: Context) -> Tensor:
