@@ -37,7 +37,7 @@ from torch_hbq.strategies import (
     UnseenPeak,
 )
 from torch_hbq.validation import check_count, check_instance, check_number
-from torch_hbq.warps import Identity, Log, Warp
+from torch_hbq.warps import Identity, Log, SoftLog, Warp
 
 __all__ = ["Method"]
 
@@ -118,8 +118,16 @@ class Method:
     def default(cls) -> Method:
         """The best method that we know."""
         return cls(
-            kernels=(Matern(0.5), Matern(1.5), Matern(2.5), RBF(), Chebyshev(1), Chebyshev(3)),
-            warps=(Identity(), Log()),
+            kernels=(
+                Matern(0.5),
+                Matern(1.5),
+                Matern(2.5),
+                RBF(),
+                Chebyshev(1),
+                Chebyshev(1.5),
+                Chebyshev(3),
+            ),
+            warps=(Identity(), Log(), SoftLog()),
             order_per_axis=True,
             constant_mean=True,
             child_prior=PenalisedComplexity(),

@@ -10,11 +10,14 @@ import torch
 from torch import Tensor
 
 from torch_hbq.observations import Values
+from torch_hbq.validation import check_number
 
-__all__ = ["Identity", "Log", "SquareRoot", "Warp"]
+__all__ = ["Identity", "Log", "Logarithmic", "SoftLog", "SquareRoot", "Warp"]
 
 # A surrogate may overshoot wildly far from its data. The square of exp(200) is still finite.
 LARGEST_LOG = 200.0
+# The same for the slope of `SoftLog`. It covers logarithms down to -1e22.
+LARGEST_ANGLE = 50.0
 
 
 class Warp(ABC):
@@ -59,22 +62,62 @@ class Identity(Warp):
         return torch.ones_like(warped)
 
 
+class Logarithmic(Warp):
+    """A function of ``log |f|``. It applies in leaves where the integrand keeps one sign."""
+
+    @abstractmethod
+    def to_log(self, warped: Tensor) -> tuple[Tensor, Tensor]:
+        """The logarithm of `inverse`, which cannot underflow, and its derivative."""
+
+    def inverse(self, warped: Tensor) -> Tensor:
+        return _exp(self.to_log(warped)[0])
+
+    def slope(self, warped: Tensor) -> Tensor:
+        log, rate = self.to_log(warped)
+        return _exp(log) * rate
+
+    def log_slope(self, warped: Tensor) -> Tensor:
+        log, rate = self.to_log(warped)
+        return log + rate.log()
+
+
+def _exp(log: Tensor) -> Tensor:
+    # The lower limit keeps exp, and the products that follow, off the slow denormal path.
+    return log.clamp(-LARGEST_LOG, LARGEST_LOG).exp()
+
+
 @dataclass(frozen=True)
-class Log(Warp):
-    """Model ``log |f|``, in leaves where the integrand keeps one sign."""
+class Log(Logarithmic):
+    """Model ``log |f|``."""
 
     def forward(self, values: Values) -> Tensor:
         return values.log
 
-    def inverse(self, warped: Tensor) -> Tensor:
-        # The lower limit keeps exp, and the products that follow, off the slow denormal path.
-        return warped.clamp(-LARGEST_LOG, LARGEST_LOG).exp()
+    def to_log(self, warped: Tensor) -> tuple[Tensor, Tensor]:
+        return warped, warped.new_ones(()).expand_as(warped)
 
-    def slope(self, warped: Tensor) -> Tensor:
-        return self.inverse(warped)
 
-    def log_slope(self, warped: Tensor) -> Tensor:
-        return warped
+@dataclass(frozen=True)
+class SoftLog(Logarithmic):
+    """Model ``depth * asinh(log |f| / depth)``: the logarithm, with its deep tails compressed.
+
+    A likelihood can plunge where it no longer matters, and spoil the fit where it does.
+
+    Attributes:
+        depth: How far below the largest logarithm the compression sets in.
+    """
+
+    depth: float = 25.0
+
+    def __post_init__(self) -> None:
+        check_number("depth", self.depth, above=0)
+
+    def forward(self, values: Values) -> Tensor:
+        return self.depth * (values.log / self.depth).asinh()
+
+    def to_log(self, warped: Tensor) -> tuple[Tensor, Tensor]:
+        angle = (warped / self.depth).clamp(-LARGEST_ANGLE, LARGEST_ANGLE)
+        return self.depth * angle.sinh(), angle.cosh()
 
 
 @dataclass(frozen=True)

@@ -44,9 +44,8 @@ class Grower:
         method, root = self.method, tree.root
         data = replace(data, zero_log_scale=data.values.log_scale)
         self._slide(root, data.select(slice(len(root.data), None)))
-        search_after = method.search_after
-        if len(root.data) < self.budget <= len(data):
-            search_after = min(search_after, LAST_SEARCH_AFTER)
+        last = len(root.data) < self.budget <= len(data)
+        search_after = min(method.search_after, LAST_SEARCH_AFTER) if last else method.search_after
         stale = self._distribute(root, root.box, data, None, search_after)
         for (node, problem), fitted in zip(stale.items(), fit(list(stale.values())), strict=True):
             node.model = Leaf(fitted)
@@ -56,6 +55,8 @@ class Grower:
                 0 if (searched and may_split) or self._oversized(node) else len(node.data)
             )
         self.splitter.split(tree, [n for n in stale if method.eager_splits or self._oversized(n)])
+        if last and root.children and len(data) > LAST_SEARCH_AFTER * root.tested_at:
+            root.tested_at = 0  # the last chance to find that one model does better
         self.splitter.regrow(tree, root, None)
 
     def _oversized(self, node: Node, slack: int = 1) -> bool:

@@ -14,6 +14,8 @@ from torch_hbq.tree import Cut, Node, Tree
 
 __all__ = ["Splitter"]
 
+# A sound subtree is also grown anew if it has up to this many leaves. With two, sliding has done
+# that already; larger ones cost much, and are revised from below.
 MOST_REGROWN = 6
 
 Proposal = tuple[Cut, tuple[Fit, ...]]
@@ -117,7 +119,8 @@ class Splitter:
             least = len(node.data) // 3 if forced else least_size
             if len(node.data) + 1 < 2 * least:
                 continue
-            candidates = self.method.split_search.candidates(node.leaf, least, self.method.warps)
+            warps = tuple(dict.fromkeys((*self.method.warps, node.leaf.warp)))
+            candidates = self.method.split_search.candidates(node.leaf, least, warps)
             for candidate in candidates:
                 quick = candidate.inherit_kernel and len(candidates) > 1
                 effort = Effort.TUNE if quick else Effort.SEARCH

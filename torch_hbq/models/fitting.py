@@ -162,10 +162,13 @@ class _Ranking:
         )
 
     def contenders(self) -> list[Fit]:
-        """The fits that might still win, best first."""
+        """The fits that might still win, best first: for each set of kernels, its best warp."""
         ranked = sorted(self._best.values(), key=lambda fit: -fit.score)
         least = ranked[0].score - HOPELESS_PER_POINT * len(self.problem.sample)
-        return [fit for fit in ranked if fit.score >= least]
+        leaders: dict[object, Fit] = {}
+        for fit in ranked:
+            leaders.setdefault(fit.hypothesis.kernels, fit)
+        return [fit for fit in leaders.values() if fit.score >= least]
 
     def best(self) -> Fit:
         return max(self._best.values(), key=lambda fit: fit.score)
@@ -197,7 +200,7 @@ def _coarse_scan(ranking: _Ranking) -> Iterable[Hypothesis]:
     ratios = [base.log_noise_ratio]
     if sample.noise is not None:
         unit = 0.0 if sample.data.fit_noise else math.log(sample.noise_level)
-        ratios = list(unit + NOISE_SCAN)
+        ratios = list(np.unique((unit + NOISE_SCAN).clip(*LOG_NOISE_RATIO_RANGE)))
     for kernel, ratio in product(problem.space.kernels, ratios):
         uniform = replace(base, kernels=(kernel,) * sample.dim, log_noise_ratio=ratio)
         yield from (uniform.with_lengthscale(shape + level) for level in levels)

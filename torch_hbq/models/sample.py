@@ -24,7 +24,8 @@ __all__ = ["Hypothesis", "Sample"]
 NUGGET = 1e-13
 # Lengthscales in box widths: from white noise to a function that is constant along the axis.
 LOG_LENGTHSCALE_RANGE = (math.log(1e-3), math.log(1e4))
-LOG_NOISE_RATIO_RANGE = (math.log(1e-40), math.log(1e4))
+# The output scale is also the prior variance of the mean, so it may not fall far below the noise.
+LOG_NOISE_RATIO_RANGE = (math.log(1e-40), math.log(4.0))
 
 
 @dataclass(frozen=True, eq=False)

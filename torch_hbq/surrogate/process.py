@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torch_hbq.domain import Domain
 from torch_hbq.tree import Node, Tree
-from torch_hbq.warps import Log
+from torch_hbq.warps import Logarithmic
 
 __all__ = ["Sites", "TreeProcess", "stable_cholesky"]
 
@@ -168,8 +168,9 @@ class TreeProcess:
         if not self.tree.data.logarithmic:
             scale = leaf.sign * math.exp(leaf.log_scale)
             mean, gain = scale * mean, scale * gain
-        elif isinstance(leaf.warp, Log):
-            mean, gain = latent + leaf.log_scale, spread.expand(count)
+        elif isinstance(leaf.warp, Logarithmic):
+            log, rate = leaf.warp.to_log(latent)
+            mean, gain = log + leaf.log_scale, spread * rate
         else:
             # A value that is lost in its own error has no logarithm, so the error stands in for it.
             mean = mean.maximum(gain.abs() * variance.sqrt()).clamp_min(TINY)
