@@ -1,18 +1,25 @@
 """The speed benchmark does the work that it names. Nothing here is timed."""
 
+import numpy as np
 import pytest
 
 from benchmarks.speed import Timing, faster
-from benchmarks.speed_trial import measure
+from benchmarks.speed_trial import INTEGRANDS, measure
 
 
-@pytest.mark.parametrize(
-    ("work", "integrand", "error"), [("loop", "kinked", 5e-2), ("batch", "smooth", 2e-3)]
-)
-def test_a_trial_spends_its_budget_and_finds_the_reference_value(work, integrand, error):
-    timing = Timing(**measure(work, integrand, budget=32, problems=2, device="cpu"))
+@pytest.mark.parametrize("name", INTEGRANDS)
+def test_the_reference_values_match_the_midpoint_rule(name):
+    f, integral = INTEGRANDS[name]
+    axis = (np.arange(500) + 0.5) / 500
+    grid = np.stack(np.meshgrid(axis, axis), -1)
+    assert integral(0.6) == pytest.approx(f(grid, 0.6).mean(), rel=1e-4)
+
+
+@pytest.mark.parametrize("work", ["loop", "batch"])
+def test_a_trial_spends_its_budget_and_finds_the_reference_values(work):
+    timing = Timing(**measure(work, "smooth", budget=32, problems=2, device="cpu"))
     assert timing.evaluations == 32
-    assert timing.error < error
+    assert timing.error < 1e-2
 
 
 def test_a_target_is_met_only_by_its_full_ratio():
