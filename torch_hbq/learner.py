@@ -121,6 +121,8 @@ class Learner:
             )
         if step.mean <= 0:
             return replace(step, mean=-math.inf, std=math.inf, resolved=False)
+        # Beyond an error of 100%, the logarithm has no error bar worth the name.
+        step = replace(step, resolved=step.resolved and step.std < step.mean)
         mean = math.log(step.mean) + log_scale + math.log(abs(self.measure))
         return replace(
             step, mean=mean, std=step.std / step.mean, round_off=step.round_off / step.mean

@@ -45,6 +45,10 @@ class Warp(ABC):
         """The logarithm of `slope` at observed values, for the Jacobian of the likelihood."""
         return self.slope(warped).log()
 
+    def log_inverse(self, warped: Tensor) -> Tensor:
+        """The logarithm of `inverse`, with the least normal number in place of smaller ones."""
+        return self.inverse(warped).clamp_min(torch.finfo(warped.dtype).tiny).log()
+
 
 @dataclass(frozen=True)
 class Identity(Warp):
@@ -79,6 +83,10 @@ class Logarithmic(Warp):
     def log_slope(self, warped: Tensor) -> Tensor:
         log, rate = self.to_log(warped)
         return log + rate.log()
+
+    def log_inverse(self, warped: Tensor) -> Tensor:
+        # Unlike `inverse` it never levels off, so it leads to a narrow peak from afar.
+        return self.to_log(warped)[0]
 
 
 def _exp(log: Tensor) -> Tensor:

@@ -20,8 +20,9 @@ __all__ = ["Grower"]
 # New values are a surprise if they would about double the output scale of a leaf. This allowance,
 # in squared standard deviations, keeps chance from doing so in a small one.
 SURPRISE_ALLOWANCE = 10.0
-# The estimate that a run ends with gets a new search after this much growth already.
-LAST_SEARCH_AFTER = 1.1
+# This much growth is enough for a new search at the end of a run. So it is for the main leaf while
+# a search is cheap, if its kernel is analytic: stale lengthscales cost those most.
+SOON, CHEAP_SEARCH = 1.1, 128
 
 
 class Grower:
@@ -45,7 +46,7 @@ class Grower:
         data = replace(data, zero_log_scale=data.values.log_scale)
         self._slide(root, data.select(slice(len(root.data), None)))
         last = len(root.data) < self.budget <= len(data)
-        search_after = min(method.search_after, LAST_SEARCH_AFTER) if last else method.search_after
+        search_after = min(method.search_after, SOON) if last else method.search_after
         stale = self._distribute(root, root.box, data, None, search_after)
         for (node, problem), fitted in zip(stale.items(), fit(list(stale.values())), strict=True):
             node.model = Leaf(fitted)
@@ -55,7 +56,7 @@ class Grower:
                 0 if (searched and may_split) or self._oversized(node) else len(node.data)
             )
         self.splitter.split(tree, [n for n in stale if method.eager_splits or self._oversized(n)])
-        if last and root.children and len(data) > LAST_SEARCH_AFTER * root.tested_at:
+        if last and root.children and len(data) > SOON * root.tested_at:
             root.tested_at = 0  # the last chance to find that one model does better
         self.splitter.regrow(tree, root, None)
 
@@ -107,6 +108,8 @@ def _effort(node: Node, search_after: float) -> Effort:
     leaf, data = node.model, node.data
     if leaf is None or node.searched_at == 0 or search_after == 1:
         return Effort.SEARCH
+    if leaf.analytic and leaf.volume > 0.5 and len(data) <= CHEAP_SEARCH:
+        search_after = min(search_after, SOON)
     if len(data) >= search_after * node.searched_at and not leaf.exact:
         return Effort.SEARCH
     seen, _ = leaf.find(data.X)

@@ -162,13 +162,10 @@ class _Ranking:
         )
 
     def contenders(self) -> list[Fit]:
-        """The fits that might still win, best first: for each set of kernels, its best warp."""
+        """The fits that might still win, best first."""
         ranked = sorted(self._best.values(), key=lambda fit: -fit.score)
         least = ranked[0].score - HOPELESS_PER_POINT * len(self.problem.sample)
-        leaders: dict[object, Fit] = {}
-        for fit in ranked:
-            leaders.setdefault(fit.hypothesis.kernels, fit)
-        return [fit for fit in leaders.values() if fit.score >= least]
+        return [fit for fit in ranked if fit.score >= least]
 
     def best(self) -> Fit:
         return max(self._best.values(), key=lambda fit: fit.score)

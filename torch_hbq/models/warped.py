@@ -35,7 +35,8 @@ MAX_GRID_DIM = 7
 REPLICATES, NODES_PER_REPLICATE, SLICE_NODES = 8, 1024, 48
 # Below this share of its peak, the surrogate adds nothing beside the round-off of the GP.
 INVISIBLE = 1e-14
-MAX_ZOOMS = 8
+LEAST_VISIBLE = 4  # nodes per axis
+MAX_ZOOMS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,9 +97,12 @@ class _GridRule:
     def support(self) -> Box:
         """The part of the box, out to the next node, in which surrogate or data are visible."""
         (X,), box = self.gp.train_inputs, self.box
-        observed = self.warp.inverse(self.gp.train_targets) * box.contains(X)
-        least = INVISIBLE * observed.max().maximum(self.values.max())
-        visible = (self.values >= least).view(self.grid.shape)
+        observed = self.warp.log_inverse(self.gp.train_targets).where(box.contains(X), -math.inf)
+        predicted = self.warp.log_inverse(self.latent)
+        least = math.log(INVISIBLE) + observed.max().maximum(predicted.max())
+        # The highest node need not be the one next to a narrow, slanted peak, so keep several.
+        least = least.minimum(predicted.flatten().topk(LEAST_VISIBLE * box.dim).values[-1])
+        visible = (predicted >= least).view(self.grid.shape)
         lit = torch.stack(
             [visible.movedim(j, 0).reshape(len(visible), -1).any(1) for j in range(box.dim)], 1
         )

@@ -71,12 +71,12 @@ class GaussLattice:
         if not self._converges(whole, left, len(best)):
             return None
         greedy = _left(whole, refinement.propose(whole, context.remaining, context))
-        return best if left < greedy + float(whole.floor) else None
+        return best if left < greedy + whole.round_off else None
 
     def advance(self, tree: Tree, missing: Tensor, context: Context) -> Tensor | None:
         """The next batch of the ``missing`` nodes, or None to drop them."""
         leaf = tree.root.leaf
-        if len(missing) > context.remaining or tree.root.children:
+        if len(missing) > context.remaining or tree.root.children or tree.root.probes:
             return None
         unresolved = leaf.box.dim == 1 and _unresolved(tree)
         if not (unresolved or self._converges(leaf, _left(leaf, missing), len(missing))):
@@ -86,7 +86,7 @@ class GaussLattice:
 
     def _converges(self, leaf: Leaf, left: float, count: int) -> bool:
         share = (len(leaf) / (len(leaf) + count)) ** (2 * self.least_rate)
-        return left <= share * float(leaf.variance) + 2 * float(leaf.floor)
+        return left <= share * float(leaf.variance) + 2 * leaf.round_off
 
 
 def _left(leaf: Leaf, X: Tensor) -> float:

@@ -15,7 +15,6 @@ from torch_hbq.sampling import Sampler
 from torch_hbq.surrogate.mixture import Mixture, adapt
 from torch_hbq.tree import Tree
 from torch_hbq.validation import check_count
-from torch_hbq.warps import Logarithmic
 
 __all__ = ["ParameterPosterior"]
 
@@ -33,11 +32,7 @@ def _log_surrogate(leaf: Leaf, local: Tensor) -> Tensor:
     gp = leaf.gp
     coefficients, (X,) = gp.unwhiten(gp.solved[1]), gp.train_inputs
     latent = torch.cat([gp.correlation(chunk, X) @ coefficients for chunk in local.split(CHUNK)])
-    if isinstance(leaf.warp, Logarithmic):
-        # Its inverse levels off far from a narrow peak, where only the slope leads to that peak.
-        return leaf.warp.to_log(gp.constant + latent)[0]
-    values = leaf.warp.inverse(gp.constant + latent)
-    return values.clamp_min(torch.finfo(torch.float64).tiny).log()
+    return leaf.warp.log_inverse(gp.constant + latent)
 
 
 @dataclass(frozen=True, eq=False)
