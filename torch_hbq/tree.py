@@ -57,6 +57,7 @@ class Node:
         children: A branch's parts below and above the cut.
         searched_at: The number of points when kernels and warps were last compared.
         tested_at: The number of points when a split was last tried.
+        retry_at: The number of points before which none is tried again.
         inflation: By what factor calibration widens the variances of a leaf's GP.
         doubt: The variance of what that GP cannot see, in the tree's units.
         shift: What calibration adds to its estimate, in the same units.
@@ -70,6 +71,7 @@ class Node:
     children: tuple[Node, ...] = ()
     searched_at: int = 0
     tested_at: int = 0
+    retry_at: int = 0
     inflation: float = 1.0
     doubt: float = 0.0
     shift: float = 0.0

@@ -52,9 +52,8 @@ class Grower:
             node.model = Leaf(fitted)
             searched = problem.effort is Effort.SEARCH
             node.searched_at = len(node.data) if searched else node.searched_at
-            node.tested_at = (
-                0 if (searched and may_split) or self._oversized(node) else len(node.data)
-            )
+            due = searched and may_split and len(node.data) >= node.retry_at
+            node.tested_at = 0 if due or self._oversized(node) else len(node.data)
         self.splitter.split(tree, [n for n in stale if method.eager_splits or self._oversized(n)])
         if last and root.children and len(data) > SOON * root.tested_at:
             root.tested_at = 0  # the last chance to find that one model does better

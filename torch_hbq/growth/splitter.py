@@ -17,6 +17,8 @@ __all__ = ["Splitter"]
 # A sound subtree is also grown anew if it has up to this many leaves. With two, sliding has done
 # that already; larger ones cost much, and are revised from below.
 MOST_REGROWN = 6
+# A leaf with more points than this, whose split did not pay, waits until they have doubled.
+CHEAP_ATTEMPT = 96
 
 Proposal = tuple[Cut, tuple[Fit, ...]]
 
@@ -60,7 +62,7 @@ class Splitter:
         if sound and not 2 < len(node.leaves()) <= MOST_REGROWN:
             return
         node.branch(None, ())
-        node.tested_at = 0
+        node.tested_at = node.retry_at = 0
         self.split(tree, [node])
         if sound:
             better = node.children and _margin(test, node) >= margin
@@ -78,6 +80,7 @@ class Splitter:
             self._prune(child)
         if node.children and not self._oversized(node) and not self._pays(node, on_trial=True):
             node.branch(None, ())
+            node.retry_at = 2 * len(node.data) if len(node.data) > CHEAP_ATTEMPT else 0
 
     def _pays(self, node: Node, on_trial: bool) -> bool:
         revision = self.method.revision

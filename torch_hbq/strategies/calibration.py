@@ -108,7 +108,8 @@ class UnseenPeak(Calibration):
         for node in tree.leaves():
             if (peak := memo(self._unseen, node.leaf)) is not None:
                 variance = float(tree.factor(node.leaf) * node.leaf.mean) ** 2
-                doubts.append(Doubt(node, variance=variance, probes=(Probe(peak, variance),)))
+                probe = Probe(peak, variance + float(tree.variance(node)))  # it comes first
+                doubts.append(Doubt(node, variance=variance, probes=(probe,)))
         return doubts
 
     def _unseen(self, leaf: Leaf) -> Tensor | None:

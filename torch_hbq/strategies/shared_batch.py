@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -21,6 +22,7 @@ __all__ = ["SharedBatch"]
 SCOUT_CANDIDATES, CANDIDATES_PER_SCOUT = 128, 4
 # A point must gain this share of what the best one of its batch does.
 LEAST_WORTH = 1e-3
+MOST_SHARES = 2.0
 
 
 class _Offer(NamedTuple):
@@ -70,7 +72,8 @@ class SharedBatch(LeafSelection):
         self, tree: Tree, size: int, refinement: Refinement, context: Context
     ) -> tuple[list[_Offer], dict[Node, Tensor]]:
         """The ``size`` best offers, and the proposals of the leaves that could compete."""
-        nodes = sorted(tree.leaves(), key=lambda node: node.doubt - float(tree.variance(node)))
+        own = {node: max(float(tree.variance(node)) - node.doubt, 0.0) for node in tree.leaves()}
+        nodes, total = sorted(own, key=lambda node: -own[node]), sum(own.values()) or math.inf
         probes = [_Offer(p.gain, node, p.point) for node in nodes for p in node.probes]
         offers = [
             offer
@@ -80,8 +83,10 @@ class SharedBatch(LeafSelection):
         proposals = {}
         for node in nodes:
             leaf, weight = node.leaf, tree.factor(node.leaf) ** 2 * node.inflation
-            # A model is not trusted with more than doubling its data, unless the caller insists.
+            # A model is not trusted with more than doubling its data, unless the caller insists,
+            # and a leaf will not win many times its share of the variance.
             count = size if context.wanted else min(size, max(self.least, len(leaf)))
+            count = min(count, self.least + int(MOST_SHARES * size * own[node] / total))
             # Nor can its points gain more, together, than the variance that it has.
             bar, variance = offers[-1].gain if len(offers) == size else 0.0, float(leaf.variance)
             if bar * count > weight * variance:
