@@ -68,6 +68,30 @@ def test_ask_and_tell_take_log_likelihoods(tmp_path):
     assert float(report["posterior"]) == pytest.approx(-3, abs=1e-2)
 
 
+def tell(path, rows):
+    table = path.with_name("told.csv")
+    table.write_text(f"x1,value\n{rows}")
+    return invoke("tell", path, table)
+
+
+def test_a_likelihood_of_zero_is_recorded_once_and_cannot_be_contradicted(tmp_path):
+    path, rows = config(tmp_path, f"prior = {NORMAL}"), "-3,-Inf\n0,-1\n1,-0.5\n2,-1\n"
+    assert "4 recorded, 0 known" in tell(path, rows).stderr
+    assert "0 recorded, 4 known" in tell(path, rows).stderr
+    assert "has the value -inf already" in tell(path, "-3,-7").stderr
+    assert "has the value -1.0 already" in tell(path, "0,-inf").stderr
+
+
+@pytest.mark.parametrize(
+    ("key", "row"),
+    [("distribution", "0,-inf"), ("prior", "0,inf"), ("prior", "0,nan"), ("prior", "-inf,0")],
+)
+def test_nothing_else_in_a_table_may_be_infinite(tmp_path, key, row):
+    outcome = tell(config(tmp_path, f"{key} = {NORMAL}"), f"1,1\n{row}")
+    assert outcome.exit_code == 2
+    assert "not a finite number" in outcome.stderr
+
+
 @pytest.mark.parametrize(
     ("keys", "message"),
     [

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -111,7 +112,8 @@ class Campaign:
 
     def _is_new(self, row: Row, known: list[Point]) -> bool:
         for values in known:
-            if all(abs(a - b) <= SAME_VALUE * abs(a) for a, b in zip(values, row.y, strict=True)):
+            pairs = zip(values, row.y, strict=True)
+            if all(math.isclose(a, b, rel_tol=SAME_VALUE) for a, b in pairs):
                 return False
         if known and not (self.noisy or row.noise):
             raise TableError(

@@ -36,7 +36,12 @@ def tell(
 
         with open_campaign(settings, config) as campaign:
             table = read_table(
-                results, campaign.axes, campaign.outputs, decimal=decimal, skip_empty=skip_empty
+                results,
+                campaign.axes,
+                campaign.outputs,
+                decimal=decimal,
+                skip_empty=skip_empty,
+                logarithmic=campaign.run.ledger.logarithmic,
             )
             new = campaign.tell(table, as_written)
     known, pending = len(table.rows) - new, len(campaign.pending)

@@ -55,6 +55,7 @@ def read_table(
     *,
     decimal: str | None = None,
     skip_empty: bool = False,
+    logarithmic: bool = False,
 ) -> Table:
     """Read evaluations from a text file, whatever its encoding, separator and decimal mark.
 
@@ -64,6 +65,7 @@ def read_table(
         values: The names of the values' columns. By default one is worked out.
         decimal: ``"."`` or ``","``, for a file that does not show which it uses.
         skip_empty: Leave out the rows without values, rather than refuse them.
+        logarithmic: Whether the values are logarithms, which may be ``-inf``.
 
     Raises:
         TableError: If the file is wrong or ambiguous.
@@ -74,7 +76,8 @@ def read_table(
 
     def read(separator: str) -> Table:
         grid = split(text, separator, axes or values)
-        return _Cells(grid, find_columns(grid, axes, values), decimal).table(skip_empty)
+        columns = find_columns(grid, axes, values)
+        return _Cells(grid, columns, decimal, logarithmic).table(skip_empty)
 
     separator = find_separator(text)
     try:
@@ -94,6 +97,7 @@ class _Cells:
     grid: Grid
     columns: Columns
     decimal: str | None
+    logarithmic: bool
 
     def table(self, skip_empty: bool) -> Table:
         names, axes, values = self.columns.names, self.columns.axes, self.columns.values
@@ -120,7 +124,8 @@ class _Cells:
         if not readings:
             raise TableError(f"{text!r:.60} under {name!r} is not a number", line.number)
         number = next(iter(readings.values()))
-        if not math.isfinite(number.value):
+        is_log = self.logarithmic and place in self.columns.values
+        if not (math.isfinite(number.value) or (is_log and number.value == -math.inf)):
             raise TableError(f"{text!r:.60} under {name!r} is not a finite number", line.number)
         if all(other.value == number.value for other in readings.values()):
             return number
