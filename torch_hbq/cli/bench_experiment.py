@@ -11,8 +11,10 @@ from typing import Any
 from torch_hbq.cli.bench_schema import BenchConfig
 from torch_hbq.cli.errors import ConfigError, unknown
 from torch_hbq.cli.method_table import build_method
-from torch_hbq.cli.target import _import_file
-from torch_hbq.experiments import RULES, STATISTICS, Experiment
+from torch_hbq.cli.user_code import import_file
+from torch_hbq.experiments import Experiment
+from torch_hbq.experiments.rules import RULES
+from torch_hbq.experiments.summary import STATISTICS
 from torch_hbq.method import PRESETS
 
 
@@ -92,10 +94,7 @@ class _Files:
             raise ConfigError(f"{where}: should look like 'file.py:name', not {reference!r}")
         path = (self._folder / file).resolve()
         if path not in self._modules:
-            try:
-                self._modules[path] = _import_file(path)
-            except ConfigError as error:
-                raise ConfigError(f"{where}: {str(error).partition(': ')[2]}") from error
+            self._modules[path] = import_file(path, where)
             # No worker could import it by name. Unlisted, its contents are sent by value.
             del sys.modules[self._modules[path].__name__]
         members = vars(self._modules[path])

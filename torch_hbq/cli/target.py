@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import importlib.util
 import math
 import sys
-import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 from torch.distributions import Uniform
@@ -18,6 +15,7 @@ from torch_hbq import problems
 from torch_hbq.cli.distributions import build_distributions
 from torch_hbq.cli.errors import ConfigError, unknown
 from torch_hbq.cli.schema import IntegrandTable, ProblemTable, RunConfig
+from torch_hbq.cli.user_code import import_file
 from torch_hbq.distribution_integrator import DistributionIntegrator
 from torch_hbq.evaluation.command import Command
 from torch_hbq.evaluation.simulator import SimulatorError
@@ -117,7 +115,7 @@ def _model(table: IntegrandTable) -> UMBridgeModel:
 
 def _function(reference: str, folder: Path, travels: bool) -> Callable[..., Any]:
     file, _, name = reference.rpartition(":")
-    module = _import_file((folder / file).resolve())
+    module = import_file((folder / file).resolve(), "integrand.function")
     if not hasattr(module, name):
         functions = [key for key, value in vars(module).items() if callable(value)]
         raise unknown("function", name, functions, "integrand.function")
@@ -128,23 +126,3 @@ def _function(reference: str, folder: Path, travels: bool) -> Callable[..., Any]
         # Workers cannot import the file. With no module to refer to, Dask sends the code itself.
         del sys.modules[module.__name__]
     return f
-
-
-def _import_file(path: Path) -> ModuleType:
-    # The prefix keeps a file called, say, signal.py from replacing the module of that name.
-    spec = importlib.util.spec_from_file_location(f"_torch_hbq_integrand_{path.stem}", path)
-    if not path.is_file() or spec is None or spec.loader is None:
-        raise ConfigError(f"integrand.function: no file {path} (paths are relative to the config)")
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    if str(path.parent) not in sys.path:
-        sys.path.append(str(path.parent))
-    try:
-        spec.loader.exec_module(module)
-    except (Exception, SystemExit) as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        lines = [frame.lineno for frame in frames if frame.filename == str(path)]
-        place = f"{path.name}, line {lines[-1]}," if lines else path.name
-        raise ConfigError(
-            f"integrand.function: {place} raised {type(error).__name__} on import: {error}"
-        ) from error
-    return module
