@@ -13,7 +13,8 @@ from benchmarks.peers import PEERS
 from benchmarks.scores import FORMATS, cell_rows, summary_row, tolerance_row
 from benchmarks.suites import Suite
 from torch_hbq import Method, Status
-from torch_hbq.experiments import Experiment, Record, Rule, markdown_table, run
+from torch_hbq.experiments import Experiment, Record, Rule, run
+from torch_hbq.experiments.report import markdown_table
 
 __all__ = ["Benchmark"]
 

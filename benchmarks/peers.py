@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from scipy import integrate
 
-from torch_hbq.experiments import Estimate, Rule, sobol
+from torch_hbq.experiments import Estimate, Rule
+from torch_hbq.experiments.rules import sobol
 from torch_hbq.problems import Problem
 from torch_hbq.problems.reference import gauss_grid
 

@@ -8,7 +8,8 @@ from statistics import fmean, median
 from typing import Any
 
 from torch_hbq import Status
-from torch_hbq.experiments import Record, cells
+from torch_hbq.experiments import Record
+from torch_hbq.experiments.summary import cells
 
 __all__ = ["FORMATS", "cell_rows", "summary_row", "tolerance_row"]
 

@@ -7,8 +7,8 @@ import torch
 
 from torch_hbq import Box, Integrator
 from torch_hbq.kernels import Matern
-from torch_hbq.models import Fit, Leaf
-from torch_hbq.models.fitting import FitProblem, ModelSpace
+from torch_hbq.models import Leaf
+from torch_hbq.models.fitting import Fit, FitProblem, ModelSpace
 from torch_hbq.models.sample import Hypothesis, Sample
 from torch_hbq.observations import Observations
 from torch_hbq.recombination import IndependentSum

@@ -10,17 +10,10 @@ import torch
 
 import torch_hbq as hbq
 from torch_hbq import problems
-from torch_hbq.experiments import (
-    Estimate,
-    Experiment,
-    Record,
-    cells,
-    markdown_table,
-    run,
-    summarise,
-    write_report,
-)
+from torch_hbq.experiments import Estimate, Experiment, Record, run, summarise, write_report
 from torch_hbq.experiments.fingerprint import _source_digest, fingerprint
+from torch_hbq.experiments.report import markdown_table
+from torch_hbq.experiments.summary import cells
 from torch_hbq.experiments.trial import Trial
 from torch_hbq.kernels import Matern
 from torch_hbq.strategies import BIC, SobolDesign

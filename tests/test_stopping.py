@@ -5,7 +5,8 @@ from surrogate_cases import near
 
 import torch_hbq as hbq
 from torch_hbq.status import Status, Step
-from torch_hbq.strategies import Budget, Goal, RoundOff, Tolerance
+from torch_hbq.strategies import Goal, RoundOff, Tolerance
+from torch_hbq.strategies.stopping import Budget
 
 
 def step(count=10, mean=-2.0, std=0.01, round_off=0.0, resolved=True):

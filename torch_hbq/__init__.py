@@ -61,6 +61,7 @@ _HOMES = {
     "integrate_model": "fitted_model",
     "log_evidence": "expectations",
 }
+# The public modules. Every other one is internal.
 _SUBMODULES = (
     "acquisition",
     "experiments",

@@ -12,7 +12,8 @@ from torch_hbq.growth import Grower
 from torch_hbq.method import Method
 from torch_hbq.observations import Observations
 from torch_hbq.status import Status, Step
-from torch_hbq.strategies import Budget, Context, Goal
+from torch_hbq.strategies import Context, Goal
+from torch_hbq.strategies.stopping import Budget
 from torch_hbq.tree import Tree
 
 __all__ = ["Learner"]

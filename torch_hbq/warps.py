@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_hbq.observations import Values
 from torch_hbq.validation import check_number
 
-__all__ = ["Identity", "Log", "Logarithmic", "SoftLog", "SquareRoot", "Warp"]
+__all__ = ["Identity", "Log", "Logarithmic", "SoftLog", "SquareRoot", "Values", "Warp"]
 
 # A surrogate may overshoot wildly far from its data. The square of exp(200) is still finite.
 LARGEST_LOG = 200.0

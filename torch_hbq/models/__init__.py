@@ -1,7 +1,6 @@
 """The leaf model: its likelihood, its fit, its GP and its integral."""
 
-from torch_hbq.models.fitting import Fit
 from torch_hbq.models.gp import LeafGP
 from torch_hbq.models.leaf import Leaf
 
-__all__ = ["Fit", "Leaf", "LeafGP"]
+__all__ = ["Leaf", "LeafGP"]

@@ -1,6 +1,8 @@
 """The decisions of the algorithm, each an object with a small interface."""
 
 from torch_hbq.models.priors import AnchoredLogNormal, LengthscalePrior, PenalisedComplexity
+from torch_hbq.sampling import Sampler
+from torch_hbq.status import Step
 from torch_hbq.strategies.acquisition_refinement import AcquisitionRefinement
 from torch_hbq.strategies.band_limit import BandLimit
 from torch_hbq.strategies.calibration import Calibration, Doubt, LeaveOneOut, Memo, UnseenPeak
@@ -21,9 +23,9 @@ from torch_hbq.strategies.split_search import (
     SplitSearch,
 )
 from torch_hbq.strategies.split_test import BIC, Split, SplitTest
-from torch_hbq.strategies.stopping import Budget, Goal, RoundOff, StoppingRule, Tolerance
+from torch_hbq.strategies.stopping import Goal, RoundOff, StoppingRule, Tolerance
 from torch_hbq.strategies.track_record import TrackRecord
-from torch_hbq.tree import Cut, Probe
+from torch_hbq.tree import Cut, Node, Probe, Tree
 
 __all__ = [
     "BIC",
@@ -31,7 +33,6 @@ __all__ = [
     "AnchoredLogNormal",
     "BandLimit",
     "BestLeaf",
-    "Budget",
     "Calibration",
     "Candidate",
     "Context",
@@ -50,11 +51,13 @@ __all__ = [
     "LengthscalePrior",
     "Memo",
     "MidpointSplit",
+    "Node",
     "PenalisedComplexity",
     "Probe",
     "Refinement",
     "Revision",
     "RoundOff",
+    "Sampler",
     "Seams",
     "SharedBatch",
     "SobolDesign",
@@ -62,8 +65,10 @@ __all__ = [
     "Split",
     "SplitSearch",
     "SplitTest",
+    "Step",
     "StoppingRule",
     "Tolerance",
     "TrackRecord",
+    "Tree",
     "UnseenPeak",
 ]
