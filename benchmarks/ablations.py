@@ -12,6 +12,7 @@ from torch_hbq.strategies import (
     Revision,
     Seams,
     SharedBatch,
+    ShorterLengthscale,
     SobolRefinement,
     TrackRecord,
     UnseenPeak,
@@ -45,6 +46,10 @@ ABLATIONS: dict[str, Method] = {
     "no greedy points": replace(DEFAULT, refinement=SobolRefinement(growth=1.0), lattice=None),
     "no focus": replace(DEFAULT, refinement=GreedyRefinement(focus=0)),
     "no Gauss nodes": replace(without(BandLimit), lattice=None),
+    "no shorter lengthscale": without(ShorterLengthscale),
+    "joint batches for Gauss nodes": replace(
+        without(BandLimit), lattice=None, refinement=GreedyRefinement(joint_steps=20)
+    ),
     "no exploration": replace(DEFAULT, selection=SharedBatch(exploration=0)),
     "no seams": without(Seams),
     "no other calibration": without(LeaveOneOut, TrackRecord, UnseenPeak),

@@ -27,6 +27,7 @@ from torch_hbq.strategies import (
     RoundOff,
     Seams,
     SharedBatch,
+    ShorterLengthscale,
     SobolDesign,
     SobolRefinement,
     SplitSearch,
@@ -143,7 +144,14 @@ class Method:
             thinned_search=True,
             revision=Revision(),
             lattice=GaussLattice(),
-            calibration=(LeaveOneOut(), Seams(), UnseenPeak(), BandLimit(), TrackRecord()),
+            calibration=(
+                LeaveOneOut(),
+                Seams(),
+                UnseenPeak(),
+                BandLimit(),
+                ShorterLengthscale(),
+                TrackRecord(),
+            ),
             stopping=(Tolerance(confirmations=1), RoundOff(patience=4)),
         )
 

@@ -4,7 +4,6 @@ from torch_hbq.models.priors import AnchoredLogNormal, LengthscalePrior, Penalis
 from torch_hbq.sampling import Sampler
 from torch_hbq.status import Step
 from torch_hbq.strategies.acquisition_refinement import AcquisitionRefinement
-from torch_hbq.strategies.band_limit import BandLimit
 from torch_hbq.strategies.calibration import Calibration, Doubt, LeaveOneOut, Memo, UnseenPeak
 from torch_hbq.strategies.context import Context
 from torch_hbq.strategies.design import GridDesign, InitialDesign, SobolDesign
@@ -13,6 +12,7 @@ from torch_hbq.strategies.lattice import GaussLattice
 from torch_hbq.strategies.refinement import GridMidpoints, Refinement, SobolRefinement
 from torch_hbq.strategies.revision import Revision
 from torch_hbq.strategies.seams import Seams
+from torch_hbq.strategies.second_opinion import BandLimit, ShorterLengthscale
 from torch_hbq.strategies.selection import BestLeaf, LeafSelection
 from torch_hbq.strategies.shared_batch import SharedBatch
 from torch_hbq.strategies.split_search import (
@@ -60,6 +60,7 @@ __all__ = [
     "Sampler",
     "Seams",
     "SharedBatch",
+    "ShorterLengthscale",
     "SobolDesign",
     "SobolRefinement",
     "Split",
