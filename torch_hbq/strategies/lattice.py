@@ -22,6 +22,8 @@ from torch_hbq.validation import check_number
 __all__ = ["GaussLattice"]
 
 MOST_AXES = 3
+# Fewer points say too little about the lengthscales to shape a lattice.
+LEAST_KNOWN = 24
 # The orders of a trial lattice go with the lengthscales to minus these powers.
 ANISOTROPIES = (0.0, 0.15, 0.3, 0.6)
 # A line is unresolved if this share of its values is missed, by this share of their spread.
@@ -40,11 +42,12 @@ class GaussLattice:
     the tree stays one leaf meanwhile, and they are dropped as soon as the reason is gone.
 
     Attributes:
-        checkpoints: The shares of the budget at which a lattice is considered.
+        checkpoints: The shares of the budget at which a lattice is considered. The sooner one is
+            taken up, the finer it can be.
         least_rate: The GP must expect its error to fall as this power of the number of points.
     """
 
-    checkpoints: Sequence[float] = (0.2, 0.35)
+    checkpoints: Sequence[float] = (0.1, 0.12, 0.14, 0.17, 0.2, 0.35)
     least_rate: float = 3.5
 
     def __post_init__(self) -> None:
@@ -56,7 +59,12 @@ class GaussLattice:
         """Whether to consider a lattice, now that the tree has grown from ``before`` points."""
         dim, known = tree.root.box.dim, len(tree.data)
         passed = any(before < share * budget <= known for share in self.checkpoints)
-        fits = dim <= MOST_AXES and budget - known >= 4**dim and tree.data.noise is None
+        fits = (
+            dim <= MOST_AXES
+            and known >= LEAST_KNOWN
+            and budget - known >= 4**dim
+            and tree.data.noise is None
+        )
         return passed and fits and (dim > 1 or _unresolved(tree))
 
     def choose(self, whole: Leaf, refinement: Refinement, context: Context) -> Tensor | None:
