@@ -34,8 +34,8 @@ def run(seed, scale=1.0, shift=0.0, lower=0.0, width=1.0):
 plain = cache(run)
 
 
-def assert_agree(result, seed, factor=1.0, shift=0.0, slack=10):
-    mean, std = (result.mean.item() - shift) / factor, result.std.item() / abs(factor)
+def assert_agree(result, seed, factor=1.0, slack=10):
+    mean, std = result.mean.item() / factor, result.std.item() / abs(factor)
     expected = plain(seed)
     assert mean == near(expected.mean, abs=3 * math.hypot(std, expected.std))
     assert 1 / slack < std / expected.std < slack
@@ -54,8 +54,12 @@ def test_scaling_the_integrand_scales_the_result(seed):
 @each_case
 def test_shifting_the_integrand_shifts_the_result(seed):
     shift = 1e3 * float(magnitudes(np.random.default_rng([seed, 2]), 3))
-    # A shift changes what the log warp can do, and so the error bar.
-    assert_agree(run(seed, shift=shift), seed, shift=shift, slack=1e3)
+    first, second = (run(seed, shift=each) for each in (shift, -3 * shift))
+    for result, each in ((first, shift), (second, -3 * shift)):
+        error_bar = math.hypot(result.std, plain(seed).std)
+        assert result.mean.item() - each == near(plain(seed).mean, abs=3 * error_bar)
+    # A large shift takes away what the log warp can do, so only shifted error bars compare.
+    assert 1e-2 < first.std / second.std < 1e2
 
 
 @each_case

@@ -22,7 +22,7 @@ from torch_hbq.validation import check_number
 __all__ = ["GaussLattice"]
 
 MOST_AXES = 3
-# Fewer points say too little about the lengthscales to shape a lattice.
+# Fewer points say too little about the lengthscales to shape a lattice, so it waits.
 LEAST_KNOWN = 24
 # The orders of a trial lattice go with the lengthscales to minus these powers.
 ANISOTROPIES = (0.0, 0.15, 0.3, 0.6)
@@ -58,13 +58,10 @@ class GaussLattice:
     def due(self, tree: Tree, before: int, budget: int) -> bool:
         """Whether to consider a lattice, now that the tree has grown from ``before`` points."""
         dim, known = tree.root.box.dim, len(tree.data)
-        passed = any(before < share * budget <= known for share in self.checkpoints)
-        fits = (
-            dim <= MOST_AXES
-            and known >= LEAST_KNOWN
-            and budget - known >= 4**dim
-            and tree.data.noise is None
+        passed = any(
+            before < max(share * budget, LEAST_KNOWN) <= known for share in self.checkpoints
         )
+        fits = dim <= MOST_AXES and budget - known >= 4**dim and tree.data.noise is None
         return passed and fits and (dim > 1 or _unresolved(tree))
 
     def choose(self, whole: Leaf, refinement: Refinement, context: Context) -> Tensor | None:
