@@ -54,6 +54,11 @@ def test_mass_in_a_sliver_is_found_or_reported_as_unresolved(case):
     assert_right_or_unresolved(integrate(*arguments, rtol=1e-4), expected)
 
 
+@pytest.mark.parametrize("rtol", [0, 1e-4])
+def test_a_peak_far_along_the_whole_line_is_integrated(rtol):
+    assert_right(integrate(bell(40, 2), -INF, INF, rtol=rtol), 1)
+
+
 @cases(
     far_left=(bell(-800, 1), -INF, INF, 1),
     half_line=(bell(116, 3.81), 0, INF, 1),
