@@ -13,7 +13,6 @@ from torch_hbq.strategies import (
     BandLimit,
     BestLeaf,
     Calibration,
-    CoordinateSearch,
     GapSearch,
     GaussLattice,
     GreedyRefinement,
@@ -26,6 +25,7 @@ from torch_hbq.strategies import (
     Revision,
     RoundOff,
     Seams,
+    SearchOrHalve,
     SharedBatch,
     ShorterLengthscale,
     SobolDesign,
@@ -88,7 +88,7 @@ class Method:
     initial_design: InitialDesign = field(default_factory=SobolDesign)
     selection: LeafSelection = field(default_factory=BestLeaf)
     refinement: Refinement = field(default_factory=SobolRefinement)
-    split_search: SplitSearch = field(default_factory=CoordinateSearch)
+    split_search: SplitSearch = field(default_factory=SearchOrHalve)
     split_test: SplitTest | None = field(default_factory=BIC)
     eager_splits: bool = False
     max_leaf_size: int | None = None

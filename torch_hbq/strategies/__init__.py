@@ -20,6 +20,7 @@ from torch_hbq.strategies.split_search import (
     CoordinateSearch,
     GapSearch,
     MidpointSplit,
+    SearchOrHalve,
     SplitSearch,
 )
 from torch_hbq.strategies.split_test import BIC, Split, SplitTest
@@ -59,6 +60,7 @@ __all__ = [
     "RoundOff",
     "Sampler",
     "Seams",
+    "SearchOrHalve",
     "SharedBatch",
     "ShorterLengthscale",
     "SobolDesign",

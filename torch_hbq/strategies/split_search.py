@@ -17,7 +17,14 @@ from torch_hbq.models.sample import Hypothesis
 from torch_hbq.tree import Cut
 from torch_hbq.warps import Warp
 
-__all__ = ["Candidate", "CoordinateSearch", "GapSearch", "MidpointSplit", "SplitSearch"]
+__all__ = [
+    "Candidate",
+    "CoordinateSearch",
+    "GapSearch",
+    "MidpointSplit",
+    "SearchOrHalve",
+    "SplitSearch",
+]
 
 # The children's trial lengthscales, as logarithms of their ratio to the parent's.
 TRIAL_STEPS = (-1.5, -0.7, 0.0, 0.7, 1.5)
@@ -155,3 +162,16 @@ class GapSearch(CoordinateSearch):
         positions = (coordinates[1:] + coordinates[:-1]) / 2
         below = torch.searchsorted(coordinates, positions, right=True)
         return positions, below, len(coordinates) - torch.searchsorted(coordinates, positions)
+
+
+@dataclass(frozen=True)
+class SearchOrHalve(SplitSearch):
+    """`CoordinateSearch` on a line and `MidpointSplit` above, as in the paper's experiments.
+
+    Above one dimension, the most likely cut often shaves a thin slice off a smooth peak, and the
+    integral pays for a long new face.
+    """
+
+    def candidates(self, leaf: Leaf, least_size: int, warps: Sequence[Warp]) -> list[Candidate]:
+        search = CoordinateSearch() if leaf.box.dim == 1 else MidpointSplit()
+        return search.candidates(leaf, least_size, warps)
