@@ -10,10 +10,11 @@ from torch_hbq.domain import Domain
 from torch_hbq.kernels import RBF, Matern
 from torch_hbq.learner import Learner
 from torch_hbq.ledger import Ledger
-from torch_hbq.strategies import Goal
+from torch_hbq.strategies import CoordinateSearch, Goal
 from torch_hbq.warps import Identity, Log, SquareRoot
 
-PAPER = hbq.Method.paper()
+# Searched cuts can follow the jump that several tests integrate.
+PAPER = replace(hbq.Method.paper(), split_search=CoordinateSearch())
 SMOOTH = replace(PAPER, kernels=[Matern(1.5), Matern(4.5), RBF()], constant_mean=True)
 LOG = replace(SMOOTH, warps=[Log()])
 SQUARE_ROOT = replace(SMOOTH, warps=[SquareRoot()])
