@@ -47,9 +47,6 @@ ABLATIONS: dict[str, Method] = {
     "no focus": replace(DEFAULT, refinement=GreedyRefinement(focus=0)),
     "no Gauss nodes": replace(without(BandLimit), lattice=None),
     "no shorter lengthscale": without(ShorterLengthscale),
-    "joint batches for Gauss nodes": replace(
-        without(BandLimit), lattice=None, refinement=GreedyRefinement(joint_steps=20)
-    ),
     "no exploration": replace(DEFAULT, selection=SharedBatch(exploration=0)),
     "no seams": without(Seams),
     "no other calibration": without(LeaveOneOut, TrackRecord, UnseenPeak),

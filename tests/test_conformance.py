@@ -15,7 +15,6 @@ ARGUMENTS = {
     "Wendland": [{"smoothness": s} for s in (0, 2, 8)],
     "PerAxis": [{"kernels": [Matern(0.5), Chebyshev(), Wendland(2)]}],
     "Chebyshev": [{"decay": 1}, {"decay": 3}],
-    "GreedyRefinement": [{}, {"joint_steps": 2}],
     "AcquisitionRefinement": [{"size": 12, "max_iterations": 2, "raw_samples": 8}],
 }
 
@@ -133,8 +132,6 @@ def outside_cut(self, leaf, least_size, warps):
         (broken(strategies.SplitTest, margin=lambda *_: True, least_size=lambda *_: 4), "float"),
         (broken(strategies.StoppingRule, check=lambda *_: Status.RUNNING), "None to go on"),
         (broken(strategies.LengthscalePrior, log_density=lambda s, x, a: (-x, x)), "derivative"),
-        (broken(strategies.SobolRefinement, adjust=lambda s, leaf, X, c: X[1:]), "as many"),
-        (broken(strategies.SobolRefinement, adjust=lambda s, leaf, X, c: X + 1), "in the box"),
         (doubting(variance=-1.0), "not negative"),
         (doubting(probes=(strategies.Probe(torch.full((2,), 2.0).double(), 1.0),)), "probes"),
         (broken(strategies.Revision, moved_cut=lambda *_: strategies.Cut(0, 1.5)), "through"),

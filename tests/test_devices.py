@@ -1,7 +1,6 @@
 """The whole loop follows the device of the limits."""
 
 import math
-from dataclasses import replace
 
 import pytest
 import torch
@@ -10,7 +9,7 @@ from core_cases import step
 from surrogate_cases import near, tensor
 
 import torch_hbq as hbq
-from torch_hbq.strategies import GreedyRefinement, GridDesign, GridMidpoints, MidpointSplit
+from torch_hbq.strategies import GridDesign, GridMidpoints, MidpointSplit
 
 DEVICES = [
     "cpu",
@@ -19,14 +18,12 @@ DEVICES = [
 GRIDS = hbq.Method(
     initial_design=GridDesign(), refinement=GridMidpoints(), split_search=MidpointSplit()
 )
-JOINT = replace(hbq.Method.default(), refinement=GreedyRefinement(joint_steps=2))
 # The integrand, its integral over the unit cube, the axes, and the keywords of the run.
 CASES = {
     "default": (step, STEP, 2, {"budget": 40}),
     "paper": (step, STEP, 1, {"budget": 45, "method": "paper"}),
     "bq": (step, STEP, 2, {"budget": 40, "method": "bq"}),
     "grids": (step, STEP, 1, {"budget": 40, "method": GRIDS}),
-    "joint steps": (step, STEP, 1, {"budget": 20, "method": JOINT}),
     "known noise": (step, STEP, 1, {"budget": 20, "noise": 0.01}),
     "fitted noise": (step, STEP, 1, {"budget": 20, "noise": "fit"}),
     "lattice": (lambda X: 1 + (170 * X).cos(), 1 + math.sin(170) / 170, 1, {"budget": 96}),

@@ -94,13 +94,12 @@ def test_the_greedy_order_is_that_of_brute_force(kernel):
 
 
 @torch.no_grad()
-def test_greedy_points_beat_sobol_points_and_joint_steps_beat_both():
+def test_greedy_points_beat_sobol_points():
     X = Sampler(2, 0, CPU).sobol(12)
     leaf, context = leaf_of(Observations(X, X[:, 0].exp()), RBF()), context_of(X)
     sobol, greedy = (r.propose(leaf, 8, context) for r in (SobolRefinement(), GreedyRefinement()))
-    joint = GreedyRefinement(joint_steps=10).adjust(leaf, greedy, context)
-    assert variance_after(leaf, joint) < variance_after(leaf, greedy) < variance_after(leaf, sobol)
-    assert ((joint > 0) & (joint < 1)).all()
+    assert variance_after(leaf, greedy) < variance_after(leaf, sobol)
+    assert ((greedy > 0) & (greedy < 1)).all()
 
 
 @torch.no_grad()

@@ -6,11 +6,9 @@ import math
 from dataclasses import dataclass
 
 import torch
-from botorch.optim.batched_lbfgs_b import fmin_l_bfgs_b_batched
 from torch import Tensor
 
 from torch_hbq.models.leaf import Leaf
-from torch_hbq.models.priors import Array
 from torch_hbq.strategies.context import Context
 from torch_hbq.strategies.refinement import Refinement
 from torch_hbq.validation import check_count, check_number
@@ -34,17 +32,14 @@ class GreedyRefinement(Refinement):
         candidates: Their number in an empty leaf. It grows with the leaf.
         focus: In a leaf that is rough, how strongly points are drawn to where it predicts
             its own data poorly: a power of the local squared error. 0 trusts the GP alone.
-        joint_steps: Iterations of L-BFGS-B that then move a leaf's new points together.
     """
 
     candidates: int = 96
     focus: float = 1.0
-    joint_steps: int = 0
 
     def __post_init__(self) -> None:
         check_count("candidates", self.candidates)
         check_number("focus", self.focus, least=0)
-        check_count("joint_steps", self.joint_steps, least=0)
 
     def propose(self, leaf: Leaf, count: int, context: Context) -> Tensor:
         local = self._candidates(leaf, count, context)
@@ -68,26 +63,6 @@ class GreedyRefinement(Refinement):
         radius = distances.kthvalue(min(len(X), 2 + leaf.box.dim), 1, keepdim=True).values
         near = 1 - (1 - (centres + radius * (2 * jitter - 1)).abs()).abs()  # reflected at the faces
         return torch.cat([crowded, even, near]).clamp(MARGIN, 1 - MARGIN)
-
-    def adjust(self, leaf: Leaf, X: Tensor, context: Context) -> Tensor:
-        if not self.joint_steps or len(X) < 2:
-            return X
-        before, floor = float(leaf.variance), float(leaf.floor)
-        # The first step of L-BFGS-B has length 1, so the variables are in a fraction of a spacing.
-        unit = (len(leaf) + len(X)) ** (-1 / leaf.box.dim) / 4
-
-        @torch.enable_grad()
-        def loss(flat: Array) -> tuple[Array, Array]:
-            steps = X.new_tensor(flat).requires_grad_()
-            gain = leaf.variance_reductions(leaf.box.from_unit(unit * steps.view_as(X))).sum()
-            value = ((before - gain).clamp_min(0) + floor).log()
-            (gradient,) = torch.autograd.grad(value, steps)
-            return value.detach().reshape(1).cpu().numpy(), gradient.nan_to_num().cpu().numpy()
-
-        start = (leaf.box.to_unit(X) / unit).reshape(1, -1).cpu().numpy()
-        bounds = [(MARGIN / unit, (1 - MARGIN) / unit)] * X.numel()
-        best, _, _ = fmin_l_bfgs_b_batched(loss, start, bounds, maxiter=self.joint_steps, maxls=5)
-        return leaf.box.from_unit(unit * X.new_tensor(best).view_as(X))
 
 
 def _roughness(leaf: Leaf, local: Tensor) -> Tensor:

@@ -30,10 +30,6 @@ class Refinement(ABC):
         ``count`` is as many as can be used. Fewer are fine, and none if the leaf is exhausted.
         """
 
-    def adjust(self, leaf: Leaf, X: Tensor, context: Context) -> Tensor:
-        """Improve the ``q x d`` proposed points that were granted, now that ``q`` is known."""
-        return X
-
 
 @dataclass(frozen=True)
 class SobolRefinement(Refinement):

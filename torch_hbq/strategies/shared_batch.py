@@ -65,7 +65,7 @@ class SharedBatch(LeafSelection):
             for offer in offers:
                 batches[offer.node] += [] if offer.probe is None else [offer.probe.unsqueeze(0)]
             for node, count in Counter(o.node for o in offers if o.probe is None).items():
-                batches[node].append(refinement.adjust(node.leaf, proposals[node][:count], context))
+                batches[node].append(proposals[node][:count])
         return {node: torch.cat(parts) for node, parts in batches.items()}
 
     def _auction(

@@ -74,11 +74,6 @@ def _proposal(name: str, _: Any, points: Any, leaf: Leaf, count: int, context: C
     )
 
 
-def _adjusted(name: str, _: Any, points: Any, leaf: Leaf, X: Tensor, __: Any) -> None:
-    _points_in(name, points, leaf.box, len(X))
-    require(len(points) == len(X), f"{name} must give as many points as it was granted")
-
-
 def _doubts(name: str, _: Any, doubts: Any, tree: Tree, *__: Any) -> None:
     require(
         isinstance(doubts, list)
@@ -205,7 +200,6 @@ def _combined(name: str, _: Any, answer: Any, means: Tensor, *__: Any) -> None:
 CONTRACTS: dict[tuple[type, str], Callable[..., None]] = {
     (InitialDesign, "points"): _design,
     (Refinement, "propose"): _proposal,
-    (Refinement, "adjust"): _adjusted,
     (LeafSelection, "select"): _selection,
     (SplitSearch, "candidates"): _candidates,
     (SplitTest, "margin"): _margin,

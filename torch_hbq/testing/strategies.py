@@ -87,7 +87,7 @@ def check_strategy(strategy: object, *, dim: int = 2) -> None:
         return
     _check_runs(name, method, _step, dim, STEP_INTEGRAL, BUDGET)
     if isinstance(strategy, (Calibration, Refinement, Revision)):
-        # Only a shared batch is adjusted and takes probes, and only an early cut is revised.
+        # Only a shared batch takes probes, and only an early cut is revised.
         method = replace(method, selection=SharedBatch(least=8), eager_splits=True)
         _check_runs(name, method, _step, dim, STEP_INTEGRAL, BUDGET)
 
