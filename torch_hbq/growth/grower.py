@@ -53,14 +53,13 @@ class Grower:
             searched = problem.effort is Effort.SEARCH
             node.searched_at = len(node.data) if searched else node.searched_at
             due = searched and may_split and len(node.data) >= node.retry_at
-            node.tested_at = 0 if due or self._oversized(node) else len(node.data)
-        self.splitter.split(tree, [n for n in stale if method.eager_splits or self._oversized(n)])
+            node.tested_at = 0 if due or self.modeller.oversized(node) else len(node.data)
+        self.splitter.split(
+            tree, [n for n in stale if method.eager_splits or self.modeller.oversized(n)]
+        )
         if last and root.children and len(data) > SOON * root.tested_at:
             root.tested_at = 0  # the last chance to find that one model does better
         self.splitter.regrow(tree, root, None)
-
-    def _oversized(self, node: Node, slack: int = 1) -> bool:
-        return len(node.data) > slack * self.modeller.capacity
 
     def _slide(self, node: Node, new: Observations) -> None:
         """Move the cuts near which there are new points, before any model is spoilt by them."""
@@ -81,7 +80,7 @@ class Grower:
         if not node.children and own and own.box is box and len(data) == len(own):
             return {}
         node.box, node.data = box, data
-        if not node.children and self._oversized(node, 2):
+        if not node.children and self.modeller.oversized(node, 2):
             _halve(node)
         if node.cut is None:
             starts = (own.fit.hypothesis.moved(own.box, box),) if own else ()

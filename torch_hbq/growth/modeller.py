@@ -37,6 +37,10 @@ class Modeller:
         # A cut shortly before the end of a run would cost accuracy and save little time.
         self.capacity = max(limit, budget) if budget <= 2 * limit else limit
 
+    def oversized(self, node: Node, slack: int = 1) -> bool:
+        """Whether a node holds more than ``slack`` times the points that a leaf may."""
+        return len(node.data) > slack * self.capacity
+
     def problem(
         self,
         box: Box,

@@ -49,7 +49,7 @@ class Splitter:
         revision, test = self.method.revision, self.method.split_test
         if revision is None or test is None or not node.children:
             return
-        if not revision.due(node) or self._oversized(node):
+        if not revision.due(node) or self.modeller.oversized(node):
             for child in node.children:
                 self.regrow(tree, child, node.model)
             return
@@ -72,13 +72,14 @@ class Splitter:
             ):
                 node.branch(old.cut, old.children)
 
-    def _oversized(self, node: Node) -> bool:
-        return len(node.data) > self.modeller.capacity
-
     def _prune(self, node: Node) -> None:
         for child in node.children:
             self._prune(child)
-        if node.children and not self._oversized(node) and not self._pays(node, on_trial=True):
+        if (
+            node.children
+            and not self.modeller.oversized(node)
+            and not self._pays(node, on_trial=True)
+        ):
             node.branch(None, ())
             node.retry_at = 2 * len(node.data) if len(node.data) > CHEAP_ATTEMPT else 0
 
@@ -100,13 +101,13 @@ class Splitter:
         nodes = [
             node
             for node in nodes
-            if self._oversized(node)
+            if self.modeller.oversized(node)
             or (test.allows(num_splits) and not (self.method.revision and node.leaf.exact))
         ]
         proposals = self._best_cuts(nodes, test.least_size(tree.root.box.dim))
         margins = {n: test.margin(Split(n.leaf.fit, fits)) for n, (_, fits) in proposals.items()}
         for node in sorted(margins, key=lambda n: -margins[n]):
-            if self._oversized(node) or (margins[node] > 0 and test.allows(num_splits)):
+            if self.modeller.oversized(node) or (margins[node] > 0 and test.allows(num_splits)):
                 cut, fits = proposals[node]
                 leaves = map(Leaf, fits)
                 node.branch(cut, tuple(Node(f.box, f.data, f, searched_at=len(f)) for f in leaves))
@@ -118,7 +119,7 @@ class Splitter:
         """For each leaf that can be cut, the most likely cut and its fully fitted children."""
         entries = []
         for node in nodes:
-            forced = self._oversized(node)
+            forced = self.modeller.oversized(node)
             least = len(node.data) // 3 if forced else least_size
             if len(node.data) + 1 < 2 * least:
                 continue
