@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 from types import ModuleType
@@ -11,7 +10,7 @@ from typing import Any
 from torch_hbq.cli.bench_schema import BenchConfig
 from torch_hbq.cli.errors import ConfigError, unknown
 from torch_hbq.cli.method_table import build_method
-from torch_hbq.cli.user_code import import_file
+from torch_hbq.cli.user_code import import_file, split_reference
 from torch_hbq.experiments import Experiment
 from torch_hbq.experiments.rules import RULES
 from torch_hbq.experiments.summary import STATISTICS
@@ -89,14 +88,13 @@ class _Files:
 
     def load(self, reference: str, where: str) -> Any:
         """The object that ``file.py:name`` stands for."""
-        file, _, name = reference.rpartition(":")
-        if not (file.endswith(".py") and name.isidentifier()):
-            raise ConfigError(f"{where}: should look like 'file.py:name', not {reference!r}")
+        try:
+            file, name = split_reference(reference)
+        except ValueError as error:
+            raise ConfigError(f"{where}: {error}") from error
         path = (self._folder / file).resolve()
         if path not in self._modules:
-            self._modules[path] = import_file(path, where)
-            # No worker could import it by name. Unlisted, its contents are sent by value.
-            del sys.modules[self._modules[path].__name__]
+            self._modules[path] = import_file(path, where, travels=True)
         members = vars(self._modules[path])
         if name not in members:
             raise unknown("name", name, [key for key in members if key[0] != "_"], where)

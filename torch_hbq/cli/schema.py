@@ -9,9 +9,10 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from torch_hbq.cli.config import Table
+from torch_hbq.cli.user_code import split_reference
 from torch_hbq.tables.names import VALUE, check_names, default_axes
 
-MAX_WORKERS = 1024
+MAX_WORKERS = 1024  # Each is a thread on this machine. More call for a cluster.
 
 
 def _listed(value: Any) -> Any:
@@ -127,9 +128,7 @@ class IntegrandTable(Table):
     @field_validator("function")
     @classmethod
     def _names_a_file_and_a_function(cls, value: str) -> str:
-        file, _, name = value.rpartition(":")
-        if not (file.endswith(".py") and name.isidentifier()):
-            raise ValueError(f"should look like 'file.py:function', not {value!r}")
+        split_reference(value, "function")
         return value
 
 

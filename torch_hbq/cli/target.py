@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +14,7 @@ from torch_hbq import problems
 from torch_hbq.cli.distributions import build_distributions
 from torch_hbq.cli.errors import ConfigError, unknown
 from torch_hbq.cli.schema import IntegrandTable, ProblemTable, RunConfig
-from torch_hbq.cli.user_code import import_file
+from torch_hbq.cli.user_code import import_file, split_reference
 from torch_hbq.distribution_integrator import DistributionIntegrator
 from torch_hbq.evaluation.command import Command
 from torch_hbq.evaluation.simulator import SimulatorError
@@ -114,15 +113,12 @@ def _model(table: IntegrandTable) -> UMBridgeModel:
 
 
 def _function(reference: str, folder: Path, travels: bool) -> Callable[..., Any]:
-    file, _, name = reference.rpartition(":")
-    module = import_file((folder / file).resolve(), "integrand.function")
+    file, name = split_reference(reference)
+    module = import_file((folder / file).resolve(), "integrand.function", travels=travels)
     if not hasattr(module, name):
         functions = [key for key, value in vars(module).items() if callable(value)]
         raise unknown("function", name, functions, "integrand.function")
     f: Callable[..., Any] = getattr(module, name)
     if not callable(f):
         raise ConfigError(f"integrand.function: {name!r} in {file} is not a function")
-    if travels:
-        # Workers cannot import the file. With no module to refer to, Dask sends the code itself.
-        del sys.modules[module.__name__]
     return f

@@ -11,8 +11,22 @@ from types import ModuleType
 from torch_hbq.cli.errors import ConfigError
 
 
-def import_file(path: Path, where: str) -> ModuleType:
-    """Run the file at ``path`` as a module. ``where`` is the key that names it, for messages."""
+def split_reference(reference: str, kind: str = "name") -> tuple[str, str]:
+    """The file and the name in ``file.py:name``. Raises `ValueError` for any other form."""
+    file, _, name = reference.rpartition(":")
+    if not (file.endswith(".py") and name.isidentifier()):
+        raise ValueError(f"should look like 'file.py:{kind}', not {reference!r}")
+    return file, name
+
+
+def import_file(path: Path, where: str, *, travels: bool) -> ModuleType:
+    """Run the file at ``path`` as a module.
+
+    Args:
+        path: The file.
+        where: The dotted key that names it, for messages.
+        travels: Whether what it defines will be sent to other processes.
+    """
     # The prefix keeps a file called, say, signal.py from replacing the module of that name.
     spec = importlib.util.spec_from_file_location(f"_torch_hbq_integrand_{path.stem}", path)
     if not path.is_file() or spec is None or spec.loader is None:
@@ -29,4 +43,7 @@ def import_file(path: Path, where: str) -> ModuleType:
         raise ConfigError(
             f"{where}: {place} raised {type(error).__name__} on import: {error}"
         ) from error
+    if travels:
+        # No worker could import it by name. Unlisted, its contents are pickled by value.
+        del sys.modules[spec.name]
     return module
