@@ -273,3 +273,4 @@ def test_a_missing_extra_names_its_install_command(tmp_path, monkeypatch, module
     outcome = run(config(tmp_path, text))
     assert outcome.exit_code == 2
     assert f'pip install ".[{extra}]"' in outcome.stderr
+    assert f"pip install {module}" in outcome.stderr
