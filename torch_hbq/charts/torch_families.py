@@ -17,7 +17,7 @@ from torch_hbq.charts.base import Chart, check_dim
 from torch_hbq.charts.limits import Interval
 from torch_hbq.charts.scores import Gaussian, InverseCDF, ScipyMarginals
 
-__all__ = ["chart_of_torch", "has_moving_support", "in_float64", "tensors_of"]
+__all__ = ["TWINS", "chart_of_torch", "has_moving_support", "in_float64", "tensors_of"]
 
 # Torch has no inverse CDF for some of these, and for the rest one that loses the upper tail to the
 # round-off of 1 - p. Each entry names the parameters, and makes SciPy's twin from them.

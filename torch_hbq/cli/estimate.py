@@ -95,6 +95,18 @@ def _limits(table: Table, given: list[Ends | None]) -> list[Ends]:
     return limits
 
 
+def _check_repeats(rows: list[Row]) -> None:
+    """Raise if two exact rows give one point different values."""
+    first: dict[tuple[float, ...], Row] = {}
+    for row in rows:
+        if not row.noise and (other := first.setdefault(row.x, row)).y != row.y:
+            raise TableError(
+                f"the point is that of row {other.number}, but the value is not; if the values "
+                "are noisy or the coordinates rounded, pass --noise",
+                row.number,
+            )
+
+
 def _integrate(
     rows: list[Row], limits: list[Ends], method: str, noise: float | Literal["fit"] | None
 ) -> "Result":
@@ -105,18 +117,12 @@ def _integrate(
     own_noise = [row.noise for row in rows if row.noise is not None]
     if own_noise and noise is not None:
         raise TableError("the table has a noise column, so --noise cannot be given too")
-    first: dict[tuple[float, ...], Row] = {}
-    for row in rows:
-        if not (noise or row.noise) and (other := first.setdefault(row.x, row)).y != row.y:
-            raise TableError(
-                f"the point is that of row {other.number}, but the value is not; if the values "
-                "are noisy or the coordinates rounded, pass --noise",
-                row.number,
-            )
+    if not noise:
+        _check_repeats(rows)
 
     import torch
 
-    from torch_hbq import from_data
+    from torch_hbq.api import from_data
 
     deviations = torch.tensor(own_noise, dtype=torch.float64) if own_noise else noise
     X, Y = [row.x for row in rows], [row.y for row in rows]

@@ -36,12 +36,12 @@ def as_json(result: Result, reference: float | None = None) -> str:
 
 def as_text(result: Result, reference: float | None = None) -> str:
     """An aligned table, with as many digits as the uncertainty warrants."""
-    columns = (each.reshape(-1).tolist() for each in (result.mean, result.std))
+    means, stds = (each.reshape(-1).tolist() for each in (result.mean, result.std))
     lows, highs = (end.reshape(-1).tolist() for end in result.interval(LEVEL))
     estimates, intervals = [], []
-    for mean, std, low, high in zip(*columns, lows, highs, strict=True):
+    for mean, std, low, high in zip(means, stds, lows, highs, strict=True):
         digits = _significant_digits(mean, std)
-        estimates.append(f"{mean:#.{digits}g} (std {std:.2g})")
+        estimates.append(_with_std(mean, std))
         intervals.append(f"[{low:#.{digits}g}, {high:#.{digits}g}]")
     rows = {
         "log evidence" if result.logarithmic else "estimate": ", ".join(estimates),
@@ -51,15 +51,11 @@ def as_text(result: Result, reference: float | None = None) -> str:
         "status": f"{result.status.value}: {result.status.advice}",
     }
     if posterior := _posterior(result):
-        pairs = zip(
-            posterior.mean.tolist(), posterior.covariance.diag().sqrt().tolist(), strict=True
-        )
-        rows["posterior"] = ", ".join(
-            f"{centre:#.{_significant_digits(centre, spread)}g} (std {spread:.2g})"
-            for centre, spread in pairs
-        )
+        spreads = posterior.covariance.diag().sqrt().tolist()
+        rows["posterior"] = ", ".join(map(_with_std, posterior.mean.tolist(), spreads))
     if reference is not None:
-        rows["reference"] = f"{reference:#.{digits}g} (error {abs(mean - reference):.2g})"
+        digits, error = _significant_digits(means[0], stds[0]), abs(means[0] - reference)
+        rows["reference"] = f"{reference:#.{digits}g} (error {error:.2g})"
     return "\n".join(f"{label:<14}{value}" for label, value in rows.items())
 
 
@@ -72,6 +68,10 @@ def _finite(value: Any) -> Any:
     if isinstance(value, list):
         return [_finite(item) for item in value]
     return value if math.isfinite(value) else None
+
+
+def _with_std(mean: float, std: float) -> str:
+    return f"{mean:#.{_significant_digits(mean, std)}g} (std {std:.2g})"
 
 
 def _significant_digits(mean: float, std: float) -> int:

@@ -13,6 +13,8 @@ from torch_hbq.cli.errors import ConfigError, ExitCode, fail, reporting
 from torch_hbq.cli.options import JsonOption
 from torch_hbq.cli.picture import PlotOption, save_picture
 from torch_hbq.cli.schema import RunConfig
+from torch_hbq.errors import IntegrandError
+from torch_hbq.evaluation.journal import JournalError
 
 if TYPE_CHECKING:
     from torch_hbq.result import Result
@@ -33,7 +35,6 @@ def run(
 
 
 def _integrate(config: RunConfig, path: Path) -> tuple["Result", float | None]:
-    from torch_hbq import IntegrandError, JournalError
     from torch_hbq.cli.executors import open_executor
     from torch_hbq.cli.method_table import build_method
     from torch_hbq.cli.target import load_target, start_run
@@ -58,7 +59,7 @@ def _integrate(config: RunConfig, path: Path) -> tuple["Result", float | None]:
         kept = f"finished evaluations are in {checkpoint}; run again to resume"
         advice = kept if checkpoint else "set checkpoint in the config to keep finished evaluations"
         fail(f"{error}\n{advice}", ExitCode.INTEGRAND_FAILED)
-    except JournalError:
+    except JournalError:  # A ValueError too, but not the config's fault.
         raise
     except (TypeError, ValueError) as error:
         raise ConfigError(str(error)) from error

@@ -52,7 +52,7 @@ class Experiment:
             object.__setattr__(self, name, counts)
         for name in ("rtol", "atol", "delay"):
             object.__setattr__(self, name, check_number(name, getattr(self, name), least=0))
-        self.trials()
+        self.trials()  # It checks the problems and the methods.
 
     def trials(self) -> list[Trial]:
         """The trials, by problem, then budget, method and seed."""

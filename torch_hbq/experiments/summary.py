@@ -14,7 +14,7 @@ import numpy as np
 from torch_hbq.experiments.trial import Record
 from torch_hbq.status import Status
 
-__all__ = ["STATISTICS", "Cell", "cells", "summarise"]
+__all__ = ["DEFAULT_STATISTICS", "STATISTICS", "Cell", "cells", "check_statistics", "summarise"]
 
 DEFAULT_STATISTICS = ("error", "relative_error", "coverage")
 

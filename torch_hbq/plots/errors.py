@@ -31,7 +31,7 @@ def convergence(
             late steps too.
         ax: Where to draw.
     """
-    leaves_of(result, 0)
+    leaves_of(result, 0)  # It raises if there is nothing to plot.
     if reference is not None:
         reference = check_number("reference", float(reference))
     ax = axes_or_new(ax)

@@ -62,7 +62,7 @@ def find_columns(grid: Grid, axes: Sequence[str], values: Sequence[str]) -> Colu
         if not axis_places:
             raise header.error("no column is left for the coordinates")
         for place in axis_places:
-            header.find(header.names[place])
+            header.find(header.names[place])  # It raises if two columns share the name.
     return Columns(header.names, axis_places, value_places, noise, identifier)
 
 

@@ -120,7 +120,7 @@ class _Cells:
         text, name = line.cells[place], self.columns.names[place]
         if not text:
             raise TableError(f"the cell for {name!r} is empty", line.number)
-        readings = _readings(text, self.decimal or "".join(MARKS))
+        readings = _readings(text, [self.decimal] if self.decimal else MARKS)
         if not readings:
             raise TableError(f"{text!r:.60} under {name!r} is not a number", line.number)
         number = next(iter(readings.values()))
@@ -151,12 +151,12 @@ class _Cells:
             place: {
                 next(iter(readings))
                 for line in self.grid.lines
-                if len(readings := _readings(line.cells[place], "".join(MARKS))) == 1
+                if len(readings := _readings(line.cells[place], MARKS)) == 1
             }
             for place in places
             if place is not None
         }
 
 
-def _readings(text: str, marks: str) -> dict[str, Number]:
+def _readings(text: str, marks: Sequence[str]) -> dict[str, Number]:
     return {mark: number for mark in marks if (number := parse_number(text, mark))}

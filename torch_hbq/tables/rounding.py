@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch_hbq.tables.errors import TableError
 from torch_hbq.tables.reader import Row
 
-__all__ = ["into_limits", "restore_points"]
+__all__ = ["Point", "into_limits", "restore_points"]
 
 Point = tuple[float, ...]
 

@@ -16,7 +16,7 @@ MAX_BYTES = 128 * 2**20
 HEAD_BYTES = 2**16
 
 # UTF-32's mark comes first, because it starts with UTF-16's.
-MARKS = (
+BYTE_ORDER_MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
@@ -75,7 +75,7 @@ def _decode(data: bytes, names: Sequence[str]) -> str:
 
 
 def _wide_encoding(data: bytes) -> str | None:
-    for marks, encoding in MARKS:
+    for marks, encoding in BYTE_ORDER_MARKS:
         if data.startswith(marks):
             return encoding
     # Without a mark, UTF-16 shows by the zero byte beside each digit.
