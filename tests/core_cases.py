@@ -7,8 +7,9 @@ import torch
 
 from torch_hbq import Box, Integrator
 from torch_hbq.kernels import Matern
-from torch_hbq.models import Leaf
-from torch_hbq.models.fitting import Fit, FitProblem, ModelSpace
+from torch_hbq.models.cohort import Cohort, Process
+from torch_hbq.models.fit_problem import Fit, FitProblem, ModelSpace
+from torch_hbq.models.leaf import leaves_of
 from torch_hbq.models.sample import Hypothesis, Sample
 from torch_hbq.observations import Observations
 from torch_hbq.recombination import IndependentSum
@@ -61,7 +62,15 @@ def leaf_of(data, kernel=MATERN, lengthscale=0.5, warp=IDENTITY, **options):
     """A leaf whose kernel and lengthscale are given, not fitted."""
     problem, dim = problem_of(data, [kernel], [warp], **options), data.X.shape[1]
     hypothesis = Hypothesis((kernel,) * dim, warp, np.full(dim, math.log(lengthscale)))
-    return Leaf(Fit(problem, hypothesis, math.nan, math.nan))
+    return leaves_of([Fit(problem, hypothesis, math.nan, math.nan)])[0]
+
+
+def cohort_of(X, targets, kernel, mean=0.0, offset=0.0, **options):
+    """One GP with this kernel's own lengthscales."""
+    dim = X.shape[1]
+    lengthscales = kernel.lengthscale[0].expand(dim).tolist()
+    process = Process((kernel,) * dim, lengthscales, X, targets, mean, offset, 1e-13, **options)
+    return Cohort.conditioned([process])
 
 
 def tree_of(X, Y, cuts=(), recombination=None, **options):

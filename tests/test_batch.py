@@ -10,7 +10,6 @@ from surrogate_cases import near, tensor
 
 import torch_hbq as hbq
 from torch_hbq import Status, pooling
-from torch_hbq.models import fitting
 from torch_hbq.pooling import Pool, pooled
 
 DEVICES = [
@@ -104,16 +103,18 @@ def test_a_finished_problem_goes_on_if_later_points_contradict_it():
     assert result.status == (Status.BUDGET, Status.CONVERGED)
 
 
-def test_fits_are_batched_across_problems(monkeypatch):
-    owners, evaluate = [], fitting.evaluate
+def test_likelihoods_and_leaves_are_batched_across_problems(monkeypatch):
+    counts, cholesky = [], torch.linalg.cholesky_ex
 
-    def counting(trials, **keywords):
-        owners.append(len({sample for sample, _ in trials}))
-        return evaluate(trials, **keywords)
+    def counting(matrices):
+        counts[-1] += 1
+        return cholesky(matrices)
 
-    monkeypatch.setattr(fitting, "evaluate", counting)
-    hbq.integrate_batch(cosine, LOWER, UPPER, budget=12, method="bq")
-    assert owners[0] == 3
+    monkeypatch.setattr(torch.linalg, "cholesky_ex", counting)
+    for problems in (1, 6):
+        counts.append(0)
+        hbq.integrate_batch(lambda x: x.sum(-1).sin(), 0, [[3, 2]] * problems, budget=24)
+    assert counts[1] < 2 * counts[0]
 
 
 def test_the_same_seed_gives_the_same_result():

@@ -39,7 +39,6 @@ def test_values_match_the_series_at_the_ends_and_outside(decay, lengthscale):
     kernel = kernel_of(decay, lengthscale)
     assert_close(kernel.gram(x, x), expected, rtol=1e-12, atol=1e-14)
     assert_close(kernel.variance(x), expected.diagonal(), rtol=1e-12, atol=1e-14)
-    assert_close(kernel.rows(x)(2), expected[2], rtol=1e-12, atol=1e-14)
 
 
 def test_the_terms_that_are_left_out_are_below_round_off():

@@ -11,8 +11,9 @@ from scipy import integrate, stats
 from surrogate_cases import near, points, tensor
 
 from torch_hbq.kernels import RBF, Matern, PerAxis
-from torch_hbq.models import Leaf
-from torch_hbq.models.fitting import Effort, fit
+from torch_hbq.models.fit_problem import Effort
+from torch_hbq.models.fitting import fit
+from torch_hbq.models.leaf import leaves_of
 from torch_hbq.observations import Observations
 from torch_hbq.strategies import AnchoredLogNormal, PenalisedComplexity
 from torch_hbq.warps import Identity, Log, SquareRoot
@@ -100,7 +101,7 @@ def test_the_noise_is_recovered_when_fitted_and_kept_when_known():
         Observations(X, Y, noise=ones, fit_noise=True),
         Observations(X, Y, noise=3 * ones),
     )
-    leaves = map(Leaf, fit([problem_of(data, ORDERS) for data in (fitted, known)]))
+    leaves = leaves_of(fit([problem_of(data, ORDERS) for data in (fitted, known)]))
     first, second = (leaf.gp.noise.sqrt().item() * math.exp(leaf.log_scale) for leaf in leaves)
     assert (first, second) == (near(2, rel=0.2), near(3))
 

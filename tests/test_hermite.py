@@ -32,9 +32,8 @@ def close(found, expected):
     return torch.allclose(found, expected, rtol=1e-7, atol=1e-13)
 
 
-def test_values_rows_and_slopes_are_those_of_the_series():
+def test_values_and_slopes_are_those_of_the_series():
     assert close(KERNEL.gram(X, X), series(X, X))
-    assert close(KERNEL.rows(X)(2), series(X, X)[2])
     value, slope = KERNEL.factor_with_slope(X, tensor([[LENGTHSCALE]]))
     longer, shorter = (series(X, X, LENGTHSCALE * np.exp(step)) for step in (1e-5, -1e-5))
     assert close(value * slope, (longer - shorter) / 2e-5)

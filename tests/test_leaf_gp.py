@@ -6,7 +6,7 @@ import gpytorch
 import pytest
 import torch
 from botorch.models.model import Model
-from core_cases import cube, gauss_rule, leaf_of, midpoints
+from core_cases import cohort_of, cube, gauss_rule, leaf_of, midpoints
 from surrogate_cases import near, points, tensor
 from torch.testing import assert_close
 
@@ -46,7 +46,6 @@ def test_the_posterior_is_that_of_a_dense_gp(options):
     gp, (mean, covariance) = gp_of(X, Y, **options), dense(X, Y, NEW, **options)
     normal = gp.posterior(NEW.expand(3, 4, 2)).distribution
     assert_close((normal.mean[2], normal.covariance_matrix[2]), (mean, covariance))
-    assert_close(gp.predict(NEW), (mean, covariance.diagonal()))
 
 
 @each_option
@@ -60,7 +59,8 @@ def test_the_integral_is_that_of_a_dense_gp(options):
 
 def test_leaving_one_out_matches_a_dense_gp_without_that_point():
     options = {"outputscale": 2.0, "uncertain_mean": True}
-    errors, variances = gp_of(X, Y, **options).leave_one_out()
+    gp = cohort_of(X, Y, RBF().with_lengthscale(LENGTHSCALE), offset=1.0, outputscale=2.0)
+    errors, variances = gp.leave_one_out()[0]
     for row in range(len(X)):
         rest = torch.arange(len(X)) != row
         mean, variance = dense(X[rest], Y[rest], X[~rest], **options)
@@ -124,7 +124,7 @@ def test_the_prediction_has_a_gradient_in_the_values():
 def test_a_singular_matrix_raises_the_nugget_only_as_far_as_it_must():
     gp = gp_of(X.repeat(3, 1), Y.repeat(3), nugget=1e-20)
     assert 1e-20 < gp.nugget < 1e-12
-    assert_close(gp.predict(NEW)[0], dense(X, Y, NEW)[0])
+    assert_close(gp.posterior(NEW).mean[:, 0], dense(X, Y, NEW)[0])
 
 
 def test_a_leaf_foresees_the_variance_after_each_new_point():

@@ -11,8 +11,8 @@ from surrogate_cases import near, points, tensor
 
 from torch_hbq import Box
 from torch_hbq.kernels import RBF, Chebyshev, Matern, Wendland
-from torch_hbq.models.cut_scan import scan_cuts
-from torch_hbq.models.likelihood import evaluate
+from torch_hbq.models.cut_scan import CutScan, scan_cuts
+from torch_hbq.models.likelihood import Likelihoods, Trial
 from torch_hbq.models.sample import Hypothesis, Sample
 from torch_hbq.observations import Observations
 from torch_hbq.warps import Identity, Log, SquareRoot
@@ -63,6 +63,18 @@ def trial(size, dim, index, noise=None):
     return sample, Hypothesis(kernels, warp, np.log([0.1, 0.3, 0.5][:dim]), math.log(0.02))
 
 
+def likelihoods(pairs, own=None):
+    return Likelihoods([sample for sample, _ in pairs])([Trial.of(*pair) for pair in pairs], own)
+
+
+def with_gradients(pairs):
+    """For each sample and hypothesis, the likelihoods and the gradient."""
+    rows = likelihoods(pairs, [s.warps.index(h.warp) for s, h in pairs])
+    return [
+        (row[: len(s.warps)], row[len(s.warps) :]) for row, (s, _) in zip(rows, pairs, strict=True)
+    ]
+
+
 def mixed_trials():
     """Unlike in size, axes, kernels, warp, mean, units and noise. Two share their sample."""
     shapes = [(9, 2), (14, 2), (5, 2), (7, 1), (12, 3), (11, 2)]
@@ -74,31 +86,31 @@ def mixed_trials():
 @pytest.mark.parametrize("together", [True, False])
 def test_the_likelihood_is_the_density_of_the_raw_values_under_each_warp(together):
     trials = mixed_trials()
-    found = evaluate(trials) if together else [evaluate([each])[0] for each in trials]
+    found = likelihoods(trials) if together else [likelihoods([each])[0] for each in trials]
     for (sample, hypothesis), evidence in zip(trials, found, strict=True):
         warps = WARPS if sample.data.noise is None else WARPS[:1]
         expected = [dense(sample, replace(hypothesis, warp=warp)) for warp in warps]
-        assert evidence.log_likelihoods.tolist() == near(expected, abs=1e-6)
+        assert evidence == near(expected, abs=1e-6)
 
 
 def test_the_gradient_matches_finite_differences_of_the_dense_density():
     trials, step = mixed_trials(), 1e-5
-    for (sample, h), evidence in zip(trials, evaluate(trials, with_gradient=True), strict=True):
+    for (sample, h), (_, gradient) in zip(trials, with_gradients(trials), strict=True):
 
         def moved(by, sample=sample, h=h):
             lengthscale, ratio = h.log_lengthscale + by[:-1], h.log_noise_ratio + by[-1]
             return dense(sample, replace(h, log_lengthscale=lengthscale, log_noise_ratio=ratio))
 
         expected = [(moved(by) - moved(-by)) / (2 * step) for by in step * np.eye(sample.dim + 1)]
-        assert evidence.gradient.tolist() == near(expected, rel=1e-5, abs=1e-6)
+        assert gradient == near(expected, rel=1e-5, abs=1e-6)
 
 
 def test_values_given_as_logarithms_have_the_same_likelihood():
     sample, hypothesis = trial(9, 2, 0)
     logarithms = Observations(sample.data.X, sample.data.Y.log() - 1e4, logarithmic=True)
-    (evidence,) = evaluate([(Sample(sample.box, logarithms, WARPS, True), hypothesis)])
+    (evidence,) = likelihoods([(Sample(sample.box, logarithms, WARPS, True), hypothesis)])
     expected = [dense(sample, replace(hypothesis, warp=warp)) + 9 * 1e4 for warp in WARPS]
-    assert evidence.log_likelihoods.tolist() == near(expected, abs=1e-6)
+    assert evidence == near(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize("last", [0.0, -1.0])
@@ -115,10 +127,9 @@ def test_a_failed_factorisation_spares_the_rest_of_its_batch():
 
     sample, good = trial(9, 2, 0)
     bad = replace(good, kernels=(Indefinite(),) * 2)
-    failed, spared = evaluate([(sample, bad), (sample, good)], with_gradient=True)
-    assert (failed.log_likelihoods == -math.inf).all()
-    assert not failed.gradient.any()
-    assert spared.log_likelihoods[0] == near(dense(sample, good), abs=1e-6)
+    (failed, gradient), (spared, _) = with_gradients([(sample, bad), (sample, good)])
+    assert (failed, gradient) == ([-math.inf] * 3, [0] * 3)
+    assert spared[0] == near(dense(sample, good), abs=1e-6)
 
 
 @pytest.mark.parametrize("constant_mean", [False, True])
@@ -128,7 +139,9 @@ def test_the_scan_scores_each_child_as_a_separate_fit_would(constant_mean):
     sign = Y[Y.abs().argmax()].sign()
     hypotheses = [trial(4, 2, index)[1] for index in range(3)]
     sample = Sample(cube(2), Observations(X, Y), WARPS, constant_mean)
-    scan = scan_cuts(sample, hypotheses, WARPS, order)
+    larger, _ = trial(13, 2, 1)  # it pads the sample
+    beside = CutScan(larger, hypotheses, WARPS, larger.X[:, 1].argsort())
+    scan, _ = scan_cuts([CutScan(sample, hypotheses, WARPS, order), beside])
     assert scan.isinf().any()
     for side, h, last, w in np.ndindex(2, 3, 10, 3):
         rows, found = (order.flip(0) if side else order)[: last + 1], scan[side, h, last, w].item()

@@ -90,7 +90,7 @@ def test_the_greedy_order_is_that_of_brute_force(kernel):
     for _ in range(4):
         left = set(range(16)) - set(picks)
         picks.append(min(left, key=lambda k: variance_after(leaf, candidates[[*picks, k]])))
-    assert greedy_order(leaf, candidates, 4) == picks
+    assert greedy_order(leaf, candidates, 4).tolist() == picks
 
 
 @torch.no_grad()

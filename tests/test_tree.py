@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -6,6 +7,8 @@ from core_cases import MATERN, gauss_rule, midpoints, tree_of
 from surrogate_cases import near, points, tensor
 
 from torch_hbq.kernels import RBF, Matern
+from torch_hbq.models import Leaf
+from torch_hbq.models.cohort import Cohort
 from torch_hbq.recombination import IndependentSum, TreeConditioning
 from torch_hbq.strategies import Cut
 from torch_hbq.warps import Log
@@ -75,7 +78,8 @@ def test_error_and_variance_fall_at_the_rates_of_the_corollary(nu):
         tree = tree_of(x, values, [Cut(0, 0.5)], TreeConditioning(), kernel=Matern(nu))
         # The corollary is about fixed kernels, so the output scale must not follow the data.
         for node in tree.root.walk():
-            node.leaf.gp.raw_outputscale.data.zero_()
+            single = Cohort.conditioned([replace(node.leaf.process, outputscale=1.0)])
+            node.model = Leaf(node.leaf.fit, single, node.leaf.integral.given(single))
         mean, variance = in_user_units(tree)
         return tensor([abs(mean - (2 * math.exp(1.5) - 1 - math.exp(3)) / 3), variance])
 

@@ -2,14 +2,19 @@ import math
 
 import pytest
 import torch
-from core_cases import cube, gauss_rule, midpoints
+from core_cases import cohort_of, cube, gauss_rule, midpoints
 from surrogate_cases import near, points, tensor
 
 from torch_hbq import Box
 from torch_hbq.kernels import RBF, Chebyshev, Matern
 from torch_hbq.models import LeafGP
-from torch_hbq.models.warped import integrate_gp
+from torch_hbq.models.warped import integrals
 from torch_hbq.warps import Log, SquareRoot
+
+
+def integrate_gp(gp, warp, box):
+    data = gp.train_inputs[0], gp.train_targets
+    return integrals(cohort_of(*data, gp.covar_module, gp.constant.item(), gp.offset), warp, box)[0]
 
 
 def polynomial_gp(X, values, degree):
@@ -34,7 +39,7 @@ def test_mean_and_variance_are_those_of_the_linearised_posterior(warp, inverse, 
         linear = weights * slope(normal.mean)
         variance = linear @ normal.covariance_matrix @ linear
     assert found.mean.item() == near(weights @ inverse(normal.mean), abs=0.01 * variance.sqrt())
-    assert found.projection.variance.item() == near(variance, rel=1e-2)
+    assert found.variance.item() == near(variance, rel=1e-2)
 
 
 @torch.no_grad()
@@ -64,7 +69,7 @@ def test_a_peak_much_narrower_than_the_spacing_of_the_points_is_found(dim, width
     gp = polynomial_gp(X, -((X - 0.37) / width).square().sum(-1) / 2, degree=2)
     found = integrate_gp(gp, Log(), cube(dim))
     exact = (width * math.sqrt(2 * math.pi)) ** dim
-    std = (found.projection.variance + found.rule_variance).sqrt()
+    std = (found.variance + found.rule_variance).sqrt()
     assert abs(found.mean - exact) < 3 * std < 0.05 * exact
 
 
@@ -73,9 +78,9 @@ def test_a_rule_that_cannot_resolve_the_surrogate_says_so(monkeypatch):
     X = midpoints(200)
     gp = LeafGP(X, 3 * (60 * X).sin(), Matern(4.5).with_lengthscale(tensor(0.1)))
     nodes, weights = gauss_rule(cube(1), 300)
-    exact = weights @ gp.predict(nodes)[0].exp()
+    exact = weights @ gp.posterior(nodes).mean[:, 0].exp()
     assert integrate_gp(gp, Log(), cube(1)).mean.item() == near(exact, rel=1e-8)
     monkeypatch.setattr("torch_hbq.models.warped.MAX_AXIS_NODES", 40)
     found = integrate_gp(gp, Log(), cube(1))
     error = (found.mean - exact).abs()
-    assert 10 * found.projection.variance.sqrt() < error < 3 * found.rule_variance.sqrt()
+    assert 10 * found.variance.sqrt() < error < 3 * found.rule_variance.sqrt()

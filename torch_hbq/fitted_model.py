@@ -17,11 +17,12 @@ from torch import Tensor
 from torch_hbq.box import Box
 from torch_hbq.domain import Domain, Limits, as_real_tensor
 from torch_hbq.kernels import RBF, IntegrableKernel, Matern, PerAxis, ProductKernel
-from torch_hbq.models.fitting import Fit, FitProblem, ModelSpace
-from torch_hbq.models.gp import LeafGP
+from torch_hbq.models.cohort import Cohort, Process
+from torch_hbq.models.fit_problem import Fit, FitProblem, ModelSpace
 from torch_hbq.models.leaf import Leaf
 from torch_hbq.models.priors import PenalisedComplexity
-from torch_hbq.models.sample import Hypothesis, Sample
+from torch_hbq.models.sample import NUGGET, Hypothesis, Sample
+from torch_hbq.models.warped import integrals
 from torch_hbq.observations import Observations
 from torch_hbq.recombination import IndependentSum
 from torch_hbq.result import Result
@@ -132,15 +133,20 @@ def _tree(
         PenalisedComplexity(),
         hypothesis.log_lengthscale,
     )
-    leaf = Leaf(Fit(problem, hypothesis, math.nan, math.nan))  # given, so it has no likelihood
-    leaf.gp = LeafGP(
+    process = Process(
+        profiles,
+        lengthscale.tolist(),
         data.X,
         data.values.linear,
-        kernel.with_lengthscale(lengthscale),
-        outputscale=float(prior_std / unit) ** 2,
-        mean=leaf.sign * float(prior_mean / unit),
+        mean=data.values.sign * float(prior_mean / unit),
+        offset=0.0,
+        nugget=NUGGET,
         noise_ratio=(noise / prior_std).square(),
+        outputscale=float(prior_std / unit) ** 2,
     )
+    single = Cohort.conditioned([process])
+    given = Fit(problem, hypothesis, math.nan, math.nan)  # so it has no likelihood
+    leaf = Leaf(given, single, *integrals(single, Identity(), cube))
     return Tree(Node(cube, data, leaf), IndependentSum())
 
 

@@ -8,6 +8,7 @@ lock and the outcome is deterministic.
 from __future__ import annotations
 
 import threading
+from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -134,7 +135,8 @@ class Pool:
             for task in tasks:
                 task.start(self._executor)
             while calls := {task: task.call for task in tasks if task.call}:
-                function = next(iter(calls.values())).function
+                # Tasks drift apart. The longest queue goes first, and the others may yet grow.
+                function = Counter(call.function for call in calls.values()).most_common(1)[0][0]
                 calls = {task: call for task, call in calls.items() if call.function is function}
                 answers = iter(function([item for call in calls.values() for item in call.items]))
                 for task, call in calls.items():

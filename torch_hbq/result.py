@@ -137,7 +137,7 @@ class Result:
                 lower, upper = self._domain.chart.image(
                     torch.stack([node.box.lower, node.box.upper])
                 )
-                kernel, warp = node.leaf.gp.covar_module.name, type(node.leaf.warp).__name__
+                kernel, warp = node.leaf.kernel.name, type(node.leaf.warp).__name__
                 summaries.append(
                     LeafSummary(lower, upper, len(node.data), kernel, warp, share, output)
                 )

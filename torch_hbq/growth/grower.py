@@ -10,8 +10,9 @@ from torch_hbq.box import Box
 from torch_hbq.growth.modeller import Modeller
 from torch_hbq.growth.splitter import Splitter
 from torch_hbq.method import Method
-from torch_hbq.models.fitting import Effort, FitProblem, fit
-from torch_hbq.models.leaf import Leaf
+from torch_hbq.models.fit_problem import Effort, FitProblem
+from torch_hbq.models.fitting import fit
+from torch_hbq.models.leaf import Leaf, leaves_of
 from torch_hbq.observations import Observations
 from torch_hbq.tree import Cut, Node, Tree
 
@@ -48,8 +49,9 @@ class Grower:
         last = len(root.data) < self.budget <= len(data)
         search_after = min(method.search_after, SOON) if last else method.search_after
         stale = self._distribute(root, root.box, data, None, search_after)
-        for (node, problem), fitted in zip(stale.items(), fit(list(stale.values())), strict=True):
-            node.model = Leaf(fitted)
+        leaves = leaves_of(fit(list(stale.values())))
+        for (node, problem), leaf in zip(stale.items(), leaves, strict=True):
+            node.model = leaf
             searched = problem.effort is Effort.SEARCH
             node.searched_at = len(node.data) if searched else node.searched_at
             due = searched and may_split and len(node.data) >= node.retry_at

@@ -8,8 +8,9 @@ import numpy as np
 
 from torch_hbq.box import Box
 from torch_hbq.method import Method
-from torch_hbq.models.fitting import Effort, FitProblem, ModelSpace, fit
-from torch_hbq.models.leaf import Leaf
+from torch_hbq.models.fit_problem import Effort, FitProblem, ModelSpace
+from torch_hbq.models.fitting import fit
+from torch_hbq.models.leaf import Leaf, leaves_of
 from torch_hbq.models.sample import Hypothesis, Sample
 from torch_hbq.observations import Observations
 from torch_hbq.strategies import Memo
@@ -66,7 +67,7 @@ class Modeller:
             return own
         largest = max(node.leaves(), key=lambda leaf: len(leaf.data)).model
         starts = tuple(m.fit.hypothesis.moved(m.box, node.box) for m in (own, largest) if m)
-        return Leaf(*fit([self.problem(node.box, node.data, parent, starts, Effort.SEARCH)]))
+        return leaves_of(fit([self.problem(node.box, node.data, parent, starts, Effort.SEARCH)]))[0]
 
     def calibrate(self, tree: Tree) -> None:
         """Set each leaf's corrections to what the method's calibrations find."""

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from torch_hbq.growth.modeller import Modeller
-from torch_hbq.models.fitting import Effort, Fit, FitProblem, fit
-from torch_hbq.models.leaf import Leaf
+from torch_hbq.models.fit_problem import Effort, Fit, FitProblem
+from torch_hbq.models.fitting import fit
+from torch_hbq.models.leaf import Leaf, leaves_of
 from torch_hbq.strategies import Candidate, Split, SplitTest
 from torch_hbq.tree import Cut, Node, Tree
 
@@ -92,11 +93,11 @@ class Splitter:
 
     def _split_once(self, tree: Tree, nodes: Sequence[Node]) -> list[Node]:
         """Split the leaves that pass the test, the clearest cases first. Returns their children."""
-        test, children = self.method.split_test, list[Node]()
+        test = self.method.split_test
         for node in nodes:
             node.tested_at = len(node.data)
         if test is None:
-            return children
+            return []
         num_splits = len(tree.leaves()) - 1
         nodes = [
             node
@@ -106,13 +107,14 @@ class Splitter:
         ]
         proposals = self._best_cuts(nodes, test.least_size(tree.root.box.dim))
         margins = {n: test.margin(Split(n.leaf.fit, fits)) for n, (_, fits) in proposals.items()}
+        chosen: list[Node] = []
         for node in sorted(margins, key=lambda n: -margins[n]):
-            if self.modeller.oversized(node) or (margins[node] > 0 and test.allows(num_splits)):
-                cut, fits = proposals[node]
-                leaves = map(Leaf, fits)
-                node.branch(cut, tuple(Node(f.box, f.data, f, searched_at=len(f)) for f in leaves))
-                children += node.children
-                num_splits += 1
+            passes = margins[node] > 0 and test.allows(num_splits + len(chosen))
+            chosen += [node] if passes or self.modeller.oversized(node) else []
+        leaves = leaves_of([f for node in chosen for f in proposals[node][1]])
+        children = [Node(leaf.box, leaf.data, leaf, searched_at=len(leaf)) for leaf in leaves]
+        for node, *pair in zip(chosen, children[::2], children[1::2], strict=True):
+            node.branch(proposals[node][0], tuple(pair))
         return children
 
     def _best_cuts(self, nodes: Sequence[Node], least_size: int) -> dict[Node, Proposal]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import torch
@@ -55,6 +55,10 @@ class Chebyshev(SeriesKernel):
     def name(self) -> str:
         """A short label, such as ``Chebyshev(2)``."""
         return f"Chebyshev({self.decay:g})"
+
+    @property
+    def basis(self) -> Hashable:
+        return type(self)
 
     def terms_needed(self, lengthscale: float) -> int:
         rate = math.log1p(min(math.sqrt(2) * lengthscale, 1 / NEGLIGIBLE) ** self.decay)

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from functools import partial
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from torch_hbq.kernels.product import CrossCovariance, ProductKernel
+from torch_hbq.kernels.product import ProductKernel
 
 __all__ = ["PerAxis"]
 
@@ -69,17 +68,7 @@ class PerAxis(ProductKernel):
     def factor_variance(self, x: Tensor, lengthscale: Tensor) -> Tensor:
         return self._by_axis("factor_variance", x, lengthscale)
 
-    def factor_against(self, x2: Tensor, lengthscale: Tensor) -> CrossCovariance:
-        axes = zip(self.kernels, x2.unbind(-3), lengthscale.unbind(-3), strict=True)
-        return partial(_cross_by_axis, [kernel.factor_against(*parts) for kernel, *parts in axes])
-
     def _by_axis(self, method: str, *arguments: Tensor) -> Tensor:
         """Call each axis's kernel on its slice of ``... x d x a x b`` arguments."""
         axes = zip(self.kernels, *(argument.unbind(-3) for argument in arguments), strict=True)
         return torch.stack([getattr(kernel, method)(*parts) for kernel, *parts in axes], -3)
-
-
-def _cross_by_axis(factors: Sequence[CrossCovariance], x1: Tensor) -> tuple[Tensor, Tensor]:
-    pairs = [factor(x) for factor, x in zip(factors, x1.unbind(-3), strict=True)]
-    covariances, variances = zip(*pairs, strict=True)
-    return torch.stack(covariances, -3), torch.stack(variances, -3)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections import OrderedDict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from copy import deepcopy
-from functools import partial, reduce
+from functools import reduce
 from typing import Any, ClassVar, Self
 
 import torch
@@ -15,10 +15,7 @@ from torch import Tensor, nn
 
 from torch_hbq.box import Box
 
-__all__ = ["CrossCovariance", "ProductKernel"]
-
-# Maps points to their covariances with some fixed points, and to their own variances.
-CrossCovariance = Callable[[Tensor], tuple[Tensor, Tensor]]
+__all__ = ["ProductKernel"]
 
 # Up to this many entries, all axes at once cost less than the calls for one axis after another.
 SMALL_GRAM = 2**15
@@ -87,40 +84,9 @@ class ProductKernel(Kernel, ABC):
         value, change = pair[0], pair[1]
         return value, (change / value).nan_to_num(0.0, 0.0, 0.0)
 
-    def rows(self, x: Tensor) -> Callable[[int], Tensor]:
-        """A function that gives any one row of the Gram matrix of ``n x d`` points."""
-        axes = zip(self._columns(x), self._axis_lengthscales(x, x), strict=True)
-        factors = [self.along(j).factor_rows(*axis) for j, axis in enumerate(axes)]
-        return lambda row: reduce(torch.mul, (factor(row) for factor in factors))
-
-    def factor_rows(self, x: Tensor, lengthscale: Tensor) -> Callable[[int], Tensor]:
-        """The same for `factor`. Override it if the rows have work in common."""
-        return lambda row: self.factor(x[row : row + 1], x, lengthscale)[0]
-
-    def against(self, x2: Tensor) -> CrossCovariance:
-        """A function that gives ``gram(x1, x2)`` and ``variance(x1)`` for any ``x1``.
-
-        It is for many small predictions from ``n x d`` points at the present lengthscale.
-        """
-        factors = self.factor_against(self._columns(x2), self._axis_lengthscales(x2, x2))
-        return partial(self._against, factors, x2)
-
-    def _against(self, factors: CrossCovariance, x2: Tensor, x1: Tensor) -> tuple[Tensor, Tensor]:
-        if x1.numel() * x2.shape[-2] > SMALL_GRAM or x1.shape[-1] != x2.shape[-1]:
-            return self.gram(x1, x2), self.variance(x1)
-        covariances, variances = factors(self._columns(x1))
-        return _product(covariances, -3), _product(variances, -3).squeeze(-1)
-
-    def factor_against(self, x2: Tensor, lengthscale: Tensor) -> CrossCovariance:
-        """The same for `factor` and `factor_variance`. Override it to do work in advance."""
-        return partial(self._factor_against, x2, lengthscale)
-
-    def _factor_against(self, x2: Tensor, lengthscale: Tensor, x1: Tensor) -> tuple[Tensor, Tensor]:
-        return self.factor(x1, x2, lengthscale), self.factor_variance(x1, lengthscale)
-
     def variance(self, x: Tensor) -> Tensor:
         """``... x n`` prior variances at ``... x n x d`` points."""
-        variances = self.factor_variance(self._columns(x), self._axis_lengthscales(x, x))
+        variances = self.factor_variance(self._columns(x), self.axis_lengthscales(x, x))
         return _product(variances.squeeze(-1), -2)
 
     def factor_variance(self, x: Tensor, lengthscale: Tensor) -> Tensor:
@@ -208,7 +174,7 @@ class ProductKernel(Kernel, ABC):
         """
         if not diag:
             return self.axis_factors(x1, x2) if last_dim_is_batch else self.gram(x1, x2)
-        lengthscale = self._axis_lengthscales(x1, x2).unsqueeze(-4)
+        lengthscale = self.axis_lengthscales(x1, x2).unsqueeze(-4)
         first, second = (self._columns(x.unsqueeze(-2)) for x in (x1, x2))
         factors = self.factor(first, second, lengthscale).squeeze((-2, -1)).mT
         return factors if last_dim_is_batch else _product(factors, -2)
@@ -225,7 +191,7 @@ class ProductKernel(Kernel, ABC):
         """
         first = self._columns(x1)
         second = first if x2 is x1 else self._columns(x2)
-        return self.factor(first, second, self._axis_lengthscales(x1, x2))
+        return self.factor(first, second, self.axis_lengthscales(x1, x2))
 
     def gram(self, x1: Tensor, x2: Tensor) -> Tensor:
         """Evaluate the kernel as a dense tensor, one axis at a time.
@@ -242,7 +208,7 @@ class ProductKernel(Kernel, ABC):
         axes = zip(
             self._columns(x1).unbind(-3),
             self._columns(x2).unbind(-3),
-            self._axis_lengthscales(x1, x2).unbind(-3),
+            self.axis_lengthscales(x1, x2).unbind(-3),
             strict=True,
         )
         return reduce(torch.mul, (self.along(j).factor(*axis) for j, axis in enumerate(axes)))
@@ -257,7 +223,7 @@ class ProductKernel(Kernel, ABC):
         Returns:
             ``... x n`` integrals.
         """
-        lengthscale = self._axis_lengthscales(x, box.lower)
+        lengthscale = self.axis_lengthscales(x, box.lower)
         integrals = self.factor_integral(self._columns(x), self._faces(box), lengthscale)
         return _product(integrals.squeeze(-1), -2)
 
@@ -274,13 +240,13 @@ class ProductKernel(Kernel, ABC):
         Returns:
             ``...`` integrals.
         """
-        lengthscale = self._axis_lengthscales(box_a.lower, box_b.lower)
+        lengthscale = self.axis_lengthscales(box_a.lower, box_b.lower)
         integrals = self.factor_double_integral(self._faces(box_a), self._faces(box_b), lengthscale)
         return _product(integrals.squeeze((-2, -1)), -1)
 
     # The helpers below put the axes in dimension -3, which is where `PerAxis` looks for them.
 
-    def _axis_lengthscales(self, x1: Tensor, x2: Tensor) -> Tensor:
+    def axis_lengthscales(self, x1: Tensor, x2: Tensor) -> Tensor:
         """``... x d x 1 x 1`` lengthscales for two sets of ``... x d`` coordinates."""
         lengthscale, dim = self.lengthscale.to(x1.device), x1.shape[-1]
         if x2.shape[-1] != dim:

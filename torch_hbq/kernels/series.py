@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Hashable
 
 from torch import Tensor
 
-from torch_hbq.kernels.product import CrossCovariance, ProductKernel
+from torch_hbq.kernels.product import ProductKernel
 
 __all__ = ["SeriesKernel"]
 
@@ -23,6 +22,11 @@ class SeriesKernel(ProductKernel):
     """
 
     terms: int
+
+    @property
+    def basis(self) -> Hashable:
+        """Kernels for which this is equal have the same features."""
+        return self
 
     @abstractmethod
     def features(self, x: Tensor, terms: int) -> Tensor:
@@ -73,20 +77,6 @@ class SeriesKernel(ProductKernel):
     def factor_variance(self, x: Tensor, lengthscale: Tensor) -> Tensor:
         terms = self._terms_for(lengthscale)
         return self.features(x, terms).square() @ self.weights(lengthscale, terms).mT
-
-    def factor_rows(self, x: Tensor, lengthscale: Tensor) -> Callable[[int], Tensor]:
-        terms = self._terms_for(lengthscale)
-        features = self.features(x, terms) * self.weights(lengthscale, terms).sqrt()
-        return lambda row: features @ features[row]
-
-    def factor_against(self, x2: Tensor, lengthscale: Tensor) -> CrossCovariance:
-        terms = self._terms_for(lengthscale)
-        weights = self.weights(lengthscale, terms).mT
-        return partial(self._cross, weights, self.features(x2, terms).mT * weights)
-
-    def _cross(self, weights: Tensor, weighted: Tensor, x1: Tensor) -> tuple[Tensor, Tensor]:
-        features = self.features(x1, weights.shape[-2])
-        return features @ weighted, features.square() @ weights
 
     def factor_integral(self, x: Tensor, faces: Tensor, lengthscale: Tensor) -> Tensor:
         terms = self._terms_for(lengthscale)

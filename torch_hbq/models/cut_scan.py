@@ -9,58 +9,90 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_hbq.models.likelihood import Batch, batches, profile_log_likelihood
+from torch_hbq.models.grouping import Bulk, batch_entries, in_groups, padded
+from torch_hbq.models.likelihood import Batch, Trial, profile_log_likelihood
 from torch_hbq.models.sample import Hypothesis, Sample
-from torch_hbq.models.stack import pick
+from torch_hbq.models.stack import Stack
+from torch_hbq.pooling import pooled
 from torch_hbq.warps import Warp
 
-__all__ = ["scan_cuts"]
+__all__ = ["CutScan", "scan_cuts"]
 
 
-def scan_cuts(
-    sample: Sample, hypotheses: Sequence[Hypothesis], warps: Sequence[Warp], order: Tensor
-) -> Tensor:
-    """Score the first ``k`` and the last ``k`` points of a sample, for every ``k``.
+class CutScan(NamedTuple):
+    """A request to score the first ``k`` and the last ``k`` points of a sample, for every ``k``.
 
-    Args:
+    Attributes:
         sample: The parent's data.
         hypotheses: ``h`` trial kernels, whose lengthscales are kept and output scales profiled.
         warps: ``w`` warps, each tried with each kernel where it applies.
         order: The permutation that sorts the ``n`` points.
-
-    Returns:
-        ``2 x h x n x w`` log likelihoods: from the front, then from the back, of ``1..n`` points.
     """
-    data, size = sample.data, len(sample)
-    orders = torch.stack([order, order.flip(0)])
-    warped = torch.stack([warp.forward(data.values) for warp in warps], -1)
-    log_slopes = torch.stack([w.log_slope(g) for w, g in zip(warps, warped.T, strict=True)], -1)
-    usable = (warped + log_slopes).isfinite()
-    log_jacobians = -(log_slopes.where(usable, math.inf)[orders] + data.values.log_scale).cumsum(1)
-    targets = warped.where(usable, 0.0)[orders]
-    if sample.constant_mean:
-        targets = targets - targets[:, :1]  # the one value that every prefix holds
-    counts = torch.arange(1, size + 1, dtype=targets.dtype, device=order.device).unsqueeze(-1)
-    # Two entries mirror each other, and only the one in the lower triangle is filled.
-    rows, columns = orders.unsqueeze(-1), orders.unsqueeze(-2)
-    entries = (rows.maximum(columns) * size + rows.minimum(columns)).flatten()
 
-    trials = [(sample, hypothesis) for hypothesis in hypotheses]
-    scores = []
-    for group in batches(trials):
-        matrix, _, _ = Batch([trials[index] for index in group]).correlations()
-        permuted = pick(matrix, entries).view(-1, 2, size, size)
-        factor, failed = torch.linalg.cholesky_ex(permuted.mT)
-        squares = torch.linalg.solve_triangular(factor, targets, upper=False).square().cumsum(-2)
-        log_determinant = 2 * factor.diagonal(dim1=-2, dim2=-1).log().cumsum(-1).unsqueeze(-1)
-        outputscale = (squares / counts).clamp_min(data.relative_round_off**2)
-        score = (
-            profile_log_likelihood(squares, log_determinant, counts, outputscale) + log_jacobians
-        )
-        valid = (failed[..., None, None] == 0) | (counts < failed[..., None, None])
-        scores.append(score.where(valid & score.isfinite(), -math.inf))
-    return torch.cat(scores).transpose(0, 1)
+    sample: Sample
+    hypotheses: Sequence[Hypothesis]
+    warps: Sequence[Warp]
+    order: Tensor
+
+
+@pooled
+def scan_cuts(scans: Sequence[CutScan]) -> list[Tensor]:
+    """For each scan, ``2 x h x n x w`` log likelihoods: from the front, then from the back."""
+    return in_groups(_scan, scans, _bulk)
+
+
+def _bulk(scan: CutScan) -> Bulk:
+    count = len(scan.hypotheses)
+    return Bulk.of(scan.sample.X, count, len(scan.warps), matrices=count)
+
+
+def _scan(scans: list[CutScan]) -> list[Tensor]:
+    samples = [scan.sample for scan in scans]
+    count, size, like = len(scans), max(map(len, samples)), samples[0].X
+    places = torch.arange(size, device=like.device)
+    constants = like.new_tensor(
+        [
+            (len(s), s.constant_mean, s.data.values.log_scale, s.data.relative_round_off)
+            for s in samples
+        ]
+    )
+    sizes, constant_mean, log_scale, round_off = constants.view(count, 4, 1, 1, 1, 1).unbind(1)
+    # The padding comes last in both directions, where it changes no real prefix.
+    order, last = padded([scan.order for scan in scans]), sizes.view(count, 1).long() - 1
+    orders = torch.stack([order, order.gather(1, (last - places).clamp_min(0))], 1)
+    orders = orders.where((places <= last).unsqueeze(1), places)
+
+    columns = [t for scan in scans for warp in scan.warps for t in scan.sample.warped(warp)]
+    table = padded(columns).view(count, 1, -1, 2, size).permute(3, 0, 1, 4, 2)
+    warped, log_slopes = table.take_along_dim(orders[None, ..., None], 3).unsqueeze(2)
+    usable = (warped + log_slopes).isfinite()
+    log_jacobians = -(log_slopes.where(usable, math.inf) + log_scale).cumsum(-2)
+    targets = warped.where(usable, 0.0)
+    targets = targets - constant_mean * targets[..., :1, :]  # the one value that every prefix holds
+    # Two entries mirror each other, and only the one in the lower triangle is filled.
+    rows, across = orders.unsqueeze(-1), orders.unsqueeze(-2)
+    entries = rows.minimum(across).add_(rows.maximum(across), alpha=size).view(count, 1, -1)
+
+    stack = Stack(list(dict.fromkeys(samples)))
+    parts, step = [], max(batch_entries(like.device) // (count * size**2), 1)
+    for start in range(0, len(scans[0].hypotheses), step):
+        trials = [Trial.of(s.sample, h) for s in scans for h in s.hypotheses[start : start + step]]
+        matrix = Batch(stack, trials).correlations()[0].view(count, -1, size**2)
+        permuted = matrix.gather(2, entries.expand(-1, matrix.shape[1], -1))
+        factor, failed = torch.linalg.cholesky_ex(permuted.view(count, -1, 2, size, size).mT)
+        whitened = torch.linalg.solve_triangular(factor, targets, upper=False)
+        parts.append((whitened, factor.diagonal(dim1=-2, dim2=-1).log(), failed))
+    whitened, log_pivots, failed = (torch.cat(column, 1) for column in zip(*parts, strict=True))
+
+    squares, counts = whitened.square().cumsum(-2), (places + 1).to(like.dtype).unsqueeze(-1)
+    outputscale = (squares / counts).maximum(round_off.square())
+    log_determinant = 2 * log_pivots.cumsum(-1).unsqueeze(-1)
+    scores = profile_log_likelihood(squares, log_determinant, counts, outputscale) + log_jacobians
+    valid = (failed[..., None, None] == 0) | (counts < failed[..., None, None])
+    scores = scores.where(valid & scores.isfinite(), -math.inf).transpose(1, 2)
+    return [own[:, :, : len(sample)] for own, sample in zip(scores.unbind(), samples, strict=True)]

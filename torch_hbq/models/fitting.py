@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from enum import Enum, auto
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from itertools import product
+from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from botorch.optim.batched_lbfgs_b import fmin_l_bfgs_b_batched
 
-from torch_hbq.box import Box
-from torch_hbq.kernels import ProductKernel
-from torch_hbq.models.likelihood import evaluate
-from torch_hbq.models.priors import Array, LengthscalePrior
+from torch_hbq.models.fit_problem import Effort, Fit, FitProblem
+from torch_hbq.models.likelihood import Likelihoods, Trial
+from torch_hbq.models.priors import Array
 from torch_hbq.models.sample import (
     LOG_LENGTHSCALE_RANGE,
     LOG_NOISE_RATIO_RANGE,
@@ -24,7 +24,7 @@ from torch_hbq.models.sample import (
 )
 from torch_hbq.pooling import pooled
 
-__all__ = ["Effort", "Fit", "FitProblem", "ModelSpace", "fit"]
+__all__ = ["fit"]
 
 # The coarse scan, in box widths. Warm starts alone leave smooth kernels in poor local optima.
 FINEST_LEVEL, SCAN_STEP = 0.2, 1.1
@@ -50,236 +50,168 @@ SEARCH_SIZES = (128, 256)
 FINALISTS = 3
 
 
-@dataclass(frozen=True)
-class ModelSpace:
-    """The kernels among which a leaf chooses. See `torch_hbq.Method` for the fields."""
+class _Entry(NamedTuple):
+    """A trial under one of its sample's warps, with the figures of a `Fit`."""
 
-    kernels: tuple[ProductKernel, ...]
-    lengthscale_per_axis: bool
-    order_per_axis: bool
-    thin: bool = False
-
-
-class Effort(Enum):
-    """How far a fit may move from its starting points."""
-
-    KEEP = auto()  # take the best start as it is
-    TUNE = auto()  # optimise the lengthscales of the best starts
-    SEARCH = auto()  # try every kernel and warp too
-
-
-@dataclass(frozen=True, eq=False)
-class FitProblem:
-    """One sample to fit.
-
-    Attributes:
-        sample: The data.
-        space: The kernels to choose from.
-        prior: The prior on the lengthscales.
-        anchor: ``d`` log lengthscales on which the prior may centre.
-        starts: Hypotheses that did well before. Without any, the effort is `Effort.SEARCH`.
-        effort: How far to look.
-    """
-
-    sample: Sample
-    space: ModelSpace
-    prior: LengthscalePrior
-    anchor: Array
-    starts: tuple[Hypothesis, ...] = ()
-    effort: Effort = Effort.SEARCH
-
-    def log_prior(self, log_lengthscale: Array) -> tuple[Array, Array]:
-        """The log prior of ``... x d`` values, and its gradient. A shared one counts once."""
-        density, gradient = self.prior.log_density(log_lengthscale, self.anchor)
-        share = 1.0 if self.space.lengthscale_per_axis else 1 / density.shape[-1]
-        return share * density.sum(-1), share * gradient
-
-
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """A hypothesis and how well it explains a problem's data.
-
-    Attributes:
-        log_likelihood: The profile log likelihood of the raw values, without the prior.
-        score: That plus the log prior; fits are ranked by it.
-    """
-
-    problem: FitProblem
-    hypothesis: Hypothesis
-    log_likelihood: float
     score: float
+    log_likelihood: float
+    trial: Trial
+    column: int
 
     @property
-    def box(self) -> Box:
-        """The box that was fitted, in the unit cube of the whole domain."""
-        return self.problem.sample.box
-
-    @property
-    def size(self) -> int:
-        """The number of points."""
-        return len(self.problem.sample)
-
-    @property
-    def num_parameters(self) -> int:
-        """The continuous parameters: lengthscales, output scale and any constant mean."""
-        sample, space = self.problem.sample, self.problem.space
-        return (sample.dim if space.lengthscale_per_axis else 1) + 1 + sample.constant_mean
+    def hypothesis(self) -> Hypothesis:
+        return self.trial.hypothesis(self.column)
 
 
 class _Ranking:
-    """The best fit so far of each combination of kernels and warp, for one problem."""
+    """The best entry so far of each combination of kernels and warp, for one problem."""
 
     def __init__(self, problem: FitProblem) -> None:
         self.problem = problem
         self.searching = problem.effort is Effort.SEARCH or not problem.starts
-        self.polished: set[Fit] = set()
-        self._tried: set[object] = set()
-        self._best: dict[object, Fit] = {}
+        self.polished: set[_Entry] = set()
+        self._tried: set[Trial] = set()
+        self._best: dict[object, _Entry] = {}
 
-    def record(self, hypothesis: Hypothesis, log_likelihoods: Array, log_prior: float) -> None:
-        kernels, lengthscale = hypothesis.kernels, hypothesis.log_lengthscale
-        for warp, value in zip(self.problem.sample.warps, log_likelihoods.tolist(), strict=True):
-            known = self._best.get((kernels, warp))
+    def record(self, trial: Trial, log_likelihoods: Sequence[float], log_prior: float) -> None:
+        for column, value in enumerate(log_likelihoods):
+            known = self._best.get(key := (trial.kernels, column))
             if known is None or value + log_prior > known.score:
-                own = Hypothesis(kernels, warp, lengthscale, hypothesis.log_noise_ratio)
-                self._best[kernels, warp] = Fit(self.problem, own, value, value + log_prior)
+                self._best[key] = _Entry(value + log_prior, value, trial, column)
 
-    def untried(self, hypotheses: Iterable[Hypothesis]) -> Iterator[Hypothesis]:
-        """Leave out repeats. A trial scores all warps, so another warp does not make it new."""
-        for each in hypotheses:
-            key = (each.kernels, each.log_lengthscale.tobytes(), each.log_noise_ratio)
-            if key not in self._tried:
-                self._tried.add(key)
-                yield each
+    def untried(self, trials: Iterable[Trial]) -> list[Trial]:
+        """Leave out repeats."""
+        new = [trial for trial in dict.fromkeys(trials) if trial not in self._tried]
+        self._tried.update(new)
+        return new
 
-    def settled(self, hypothesis: Hypothesis, score: float, promise: float) -> bool:
-        """Whether to stop polishing a recorded hypothesis, whose slope promises this gain."""
-        if score < self._best[hypothesis.kernels, hypothesis.warp].score:
+    def settled(self, start: _Entry, score: float, promise: float) -> bool:
+        """Whether to stop polishing a start, at a recorded score whose slope promises this gain."""
+        if score < self._best[start.trial.kernels, start.column].score:
             return False  # a step that overshot says nothing about the optimum
         return (
             promise < SETTLED * TOLERANCE
             or score + OPTIMISM * promise < self.best().score - CLEAR_LEAD
         )
 
-    def contenders(self) -> list[Fit]:
-        """The fits that might still win, best first."""
-        ranked = sorted(self._best.values(), key=lambda fit: -fit.score)
+    def contenders(self) -> list[_Entry]:
+        """The entries that might still win, best first."""
+        ranked = sorted(self._best.values(), key=_SCORE, reverse=True)
         least = ranked[0].score - HOPELESS_PER_POINT * len(self.problem.sample)
-        return [fit for fit in ranked if fit.score >= least]
+        return [entry for entry in ranked if entry.score >= least]
 
-    def best(self) -> Fit:
-        return max(self._best.values(), key=lambda fit: fit.score)
+    def best(self) -> _Entry:
+        return max(self._best.values(), key=_SCORE)
+
+
+_SCORE = attrgetter("score")
 
 
 def _admissible(problem: FitProblem, start: Hypothesis) -> Hypothesis:
-    if start.warp not in problem.sample.warps:
-        start = replace(start, warp=problem.sample.warps[0])
     if problem.space.lengthscale_per_axis:
         return start
     return start.with_lengthscale(np.full(problem.sample.dim, start.log_lengthscale.mean()))
 
 
-def _coarse_scan(ranking: _Ranking) -> Iterable[Hypothesis]:
+def _allowed(log_lengthscales: Array) -> list[tuple[float, ...]]:
+    """The rows of ``t x d`` values, brought into the allowed range."""
+    return list(map(tuple, log_lengthscales.clip(*LOG_LENGTHSCALE_RANGE).tolist()))
+
+
+def _coarse_scan(ranking: _Ranking) -> Iterable[Trial]:
     problem, sample = ranking.problem, ranking.problem.sample
     starts = [_admissible(problem, start) for start in problem.starts]
-    yield from starts
+    yield from (Trial.of(sample, start) for start in starts)
     if not ranking.searching:
         return
-    blank = Hypothesis(
-        problem.space.kernels[:1] * sample.dim, sample.warps[0], np.zeros(sample.dim)
-    )
-    base = starts[0] if starts else blank
+    base = starts[0] if starts else Hypothesis((), sample.warps[0], np.zeros(sample.dim))
     # Keep some of the anisotropy found before: kernels differ in how much of it they need.
     shape = (base.log_lengthscale - base.log_lengthscale.mean()).clip(-1, 1)
     # From the spacing of the points, below which nothing can be seen, to far beyond the box.
     finest = -math.log(len(sample)) / sample.dim + FINEST_LEVEL
-    levels = [*np.linspace(finest, 0, max(2, math.ceil(1 - finest / SCAN_STEP))), *LONG_LEVELS]
+    steps = max(1, math.ceil(-finest / SCAN_STEP))
+    levels = [finest * (1 - step / steps) for step in range(steps + 1)]
+    lengthscales = _allowed(np.add.outer([*levels, *LONG_LEVELS], shape))
     ratios = [base.log_noise_ratio]
     if sample.noise is not None:
         unit = 0.0 if sample.data.fit_noise else math.log(sample.noise_level)
-        ratios = list(np.unique((unit + NOISE_SCAN).clip(*LOG_NOISE_RATIO_RANGE)))
-    for kernel, ratio in product(problem.space.kernels, ratios):
-        uniform = replace(base, kernels=(kernel,) * sample.dim, log_noise_ratio=ratio)
-        yield from (uniform.with_lengthscale(shape + level) for level in levels)
+        ratios = np.unique((unit + NOISE_SCAN).clip(*LOG_NOISE_RATIO_RANGE)).tolist()
+    for kernel, ratio, lengthscale in product(problem.space.kernels, ratios, lengthscales):
+        yield Trial(sample, (kernel,) * sample.dim, lengthscale, ratio)
 
 
-def _fine_scan(ranking: _Ranking) -> Iterable[Hypothesis]:
+def _fine_scan(ranking: _Ranking) -> Iterable[Trial]:
     if ranking.searching:
-        for hypothesis in (fit.hypothesis for fit in ranking.contenders()):
-            for step in (-FINE_STEP, FINE_STEP):
-                yield hypothesis.with_lengthscale(hypothesis.log_lengthscale + step)
+        trials = [entry.trial for entry in ranking.contenders() for _ in range(2)]
+        steps = np.array([[-FINE_STEP], [FINE_STEP]] * (len(trials) // 2))
+        moved = _allowed(np.array([trial.log_lengthscale for trial in trials]) + steps)
+        for (sample, kernels, _, ratio), lengthscale in zip(trials, moved, strict=True):
+            yield Trial(sample, kernels, lengthscale, ratio)
 
 
-def _axis_scan(ranking: _Ranking) -> Iterable[Hypothesis]:
+def _axis_scan(ranking: _Ranking) -> Iterable[Trial]:
     """The best hypothesis with another kernel on one axis."""
-    space, best = ranking.problem.space, ranking.best().hypothesis
-    if not (ranking.searching and space.order_per_axis and len(best.kernels) > 1):
+    space, (sample, kernels, lengths, ratio) = ranking.problem.space, ranking.best().trial
+    if not (ranking.searching and space.order_per_axis and sample.dim > 1):
         return
-    for axis, current in enumerate(best.kernels):
+    (shortest, longest), last = LOG_LENGTHSCALE_RANGE, len(space.kernels) - 1
+    for axis, current in enumerate(kernels):
         rank = space.kernels.index(current)
-        for other in {
-            max(rank - 1, 0),
-            min(rank + 1, len(space.kernels) - 1),
-            len(space.kernels) - 1,
-        } - {rank}:
+        for other in {max(rank - 1, 0), min(rank + 1, last), last} - {rank}:
+            changed = (*kernels[:axis], space.kernels[other], *kernels[axis + 1 :])
             # A rougher kernel needs a longer lengthscale to explain the same data.
             steps = (0.5, 1.5) if other < rank else (-0.4, -1.2, -2.5)
             for step in steps if space.lengthscale_per_axis else (0.0,):
-                yield best.with_axis(axis, space.kernels[other], best.log_lengthscale[axis] + step)
+                own = min(max(lengths[axis] + step, shortest), longest)
+                yield Trial(sample, changed, (*lengths[:axis], own, *lengths[axis + 1 :]), ratio)
 
 
-def _try(rankings: Sequence[_Ranking], scan: Callable[[_Ranking], Iterable[Hypothesis]]) -> None:
-    lists = {r: tried for r in rankings if (tried := list(r.untried(scan(r))))}
-    evidence = iter(evaluate([(r.problem.sample, h) for r, tried in lists.items() for h in tried]))
-    for ranking, tried in lists.items():
-        log_priors, _ = ranking.problem.log_prior(np.array([h.log_lengthscale for h in tried]))
-        for hypothesis, log_prior in zip(tried, log_priors.tolist(), strict=True):
-            ranking.record(hypothesis, next(evidence).log_likelihoods, log_prior)
+def _try(
+    evaluate: Likelihoods, rankings: Sequence[_Ranking], scan: Callable[[_Ranking], Iterable[Trial]]
+) -> None:
+    lists = {ranking: trials for ranking in rankings if (trials := ranking.untried(scan(ranking)))}
+    rows = iter(evaluate([trial for trials in lists.values() for trial in trials]))
+    for ranking, trials in lists.items():
+        log_priors, _ = ranking.problem.log_prior(np.array([t.log_lengthscale for t in trials]))
+        for trial, log_prior in zip(trials, log_priors.tolist(), strict=True):
+            ranking.record(trial, next(rows), log_prior)
 
 
-def _polish(starts: Sequence[tuple[_Ranking, Fit]]) -> None:
+def _polish(evaluate: Likelihoods, starts: Sequence[tuple[_Ranking, _Entry]]) -> None:
     """Optimise lengthscales and noise ratios, all in lockstep. Rankings keep the best seen."""
     if not starts:
         return
-    dim = max(fit.problem.sample.dim for _, fit in starts)
+    dim = max(start.trial.sample.dim for _, start in starts)
     initial = np.zeros((len(starts), dim + 1))
-    for row, (_, fit) in zip(initial, starts, strict=True):
-        row[: fit.problem.sample.dim] = fit.hypothesis.log_lengthscale
-        row[-1] = fit.hypothesis.log_noise_ratio
+    for row, (_, start) in zip(initial, starts, strict=True):
+        row[: start.trial.sample.dim] = start.trial.log_lengthscale
+        row[-1] = start.trial.log_noise_ratio
 
     def loss(points: Array, batch_indices: list[int]) -> tuple[Array, Array]:
         active = [starts[index] for index in batch_indices]
         trials = [
-            (
-                fit.problem.sample,
-                replace(
-                    fit.hypothesis,
-                    log_lengthscale=x[: fit.problem.sample.dim],
-                    log_noise_ratio=x[-1],
-                ),
+            Trial(
+                start.trial.sample, start.trial.kernels, tuple(x[: start.trial.sample.dim]), x[-1]
             )
-            for (_, fit), x in zip(active, points, strict=True)
+            for (_, start), x in zip(active, points.tolist(), strict=True)
         ]
         values, gradients = np.zeros(len(points)), np.zeros_like(points)
-        for row, found in enumerate(evaluate(trials, with_gradient=True)):
-            (ranking, fit), (sample, hypothesis) = active[row], trials[row]
-            assert found.gradient is not None
-            log_prior, slope = fit.problem.log_prior(hypothesis.log_lengthscale)
-            ranking.record(hypothesis, found.log_likelihoods, float(log_prior))
-            score = found.log_likelihoods[sample.warps.index(hypothesis.warp)] + log_prior
-            slope = slope + found.gradient[:-1]
+        for row, found in enumerate(evaluate(trials, [start.column for _, start in active])):
+            (ranking, start), trial = active[row], trials[row]
+            problem, size, width = ranking.problem, len(trial.sample), len(trial.sample.warps)
+            log_prior, slope = problem.log_prior(points[row, : trial.sample.dim])
+            ranking.record(trial, found[:width], float(log_prior))
+            score, slope = found[start.column] + float(log_prior), slope + found[width:-1]
+            slope = slope if problem.space.lengthscale_per_axis else 0 * slope + slope.mean()
             # Per point, the curvature is near one, which is what the first step assumes.
-            values[row] = -max((score - fit.score) / len(sample), -1e3)
-            gradients[row, : sample.dim] = (
-                slope if fit.problem.space.lengthscale_per_axis else slope.mean()
-            )
-            gradients[row, -1] = found.gradient[-1]
-            gradients[row] /= -len(sample)
-            if ranking.settled(hypothesis, score, len(sample) * max(gradients[row] ** 2) / 2):
-                gradients[row] = 0  # the only way to stop one row of the batch
+            values[row] = -max((score - start.score) / size, -1e3)
+            steepest = max(map(abs, (*slope.tolist(), found[-1])))
+            # A gradient of zero is the only way to stop one row of the batch.
+            if not ranking.settled(start, score, steepest * steepest / (2 * size)):
+                gradients[row, : len(slope)], gradients[row, -1] = slope / -size, found[-1] / -size
         return values, gradients
 
-    tolerance = TOLERANCE / max(fit.size for _, fit in starts)
+    tolerance = TOLERANCE / max(len(start.trial.sample) for _, start in starts)
     fmin_l_bfgs_b_batched(
         loss,
         initial,
@@ -293,15 +225,16 @@ def _polish(starts: Sequence[tuple[_Ranking, Fit]]) -> None:
     )
 
 
-def _polish_leaders(rankings: Sequence[_Ranking], count: int) -> None:
+def _polish_leaders(evaluate: Likelihoods, rankings: Sequence[_Ranking], count: int) -> None:
     active = [ranking for ranking in rankings if ranking.problem.effort is not Effort.KEEP]
     _polish(
+        evaluate,
         [
-            (ranking, fit)
+            (ranking, entry)
             for ranking in active
-            for fit in ranking.contenders()[: count if ranking.searching else 1]
-            if fit not in ranking.polished and fit.score > -np.inf
-        ]
+            for entry in ranking.contenders()[: count if ranking.searching else 1]
+            if entry not in ranking.polished and entry.score > -np.inf
+        ],
     )
     for ranking in active:
         ranking.polished.add(ranking.best())
@@ -310,11 +243,12 @@ def _polish_leaders(rankings: Sequence[_Ranking], count: int) -> None:
 def _rank(problems: Sequence[FitProblem]) -> list[_Ranking]:
     """All problems advance together, stage by stage."""
     rankings = [_Ranking(problem) for problem in problems]
-    _try(rankings, _coarse_scan)
-    _try(rankings, _fine_scan)
-    _polish_leaders(rankings, POLISHED)
-    _try(rankings, _axis_scan)
-    _polish_leaders(rankings, 1)
+    evaluate = Likelihoods([problem.sample for problem in problems])
+    _try(evaluate, rankings, _coarse_scan)
+    _try(evaluate, rankings, _fine_scan)
+    _polish_leaders(evaluate, rankings, POLISHED)
+    _try(evaluate, rankings, _axis_scan)
+    _polish_leaders(evaluate, rankings, 1)
     return rankings
 
 
@@ -345,6 +279,5 @@ def fit(problems: Sequence[FitProblem]) -> list[Fit]:
     }
     for index, ranking in zip(finals, _rank(list(finals.values())), strict=True):
         rankings[index] = ranking
-    return [
-        replace(r.best(), problem=problem) for r, problem in zip(rankings, problems, strict=True)
-    ]
+    winners = zip(problems, (ranking.best() for ranking in rankings), strict=True)
+    return [Fit(p, best.hypothesis, best.log_likelihood, best.score) for p, best in winners]

@@ -1,101 +1,130 @@
-"""Linear functionals of a GP: integrals in closed form, and weighted sums over nodes."""
+"""Linear functionals of GPs: integrals in closed form, and weighted sums over nodes."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torch_hbq.box import Box
-from torch_hbq.kernels import ProductKernel
+from torch_hbq.kernels.bank import KernelBank, Points
 
-__all__ = ["BoxIntegral", "Functional", "Grid", "GridSum", "PointSum"]
+__all__ = ["BoxIntegral", "Functional", "GridSum", "PointSum", "halves"]
 
 
 class Functional(ABC):
-    """A linear functional ``F``, as a kernel ``k`` sees it.
+    """``b`` linear functionals ``F`` of one kind, as a dataclass of ``b x ...`` tensors."""
 
-    Attributes:
-        mass: ``F`` of the constant 1.
-        variance: ``F`` applied to both arguments of ``k``.
-    """
-
-    mass: Tensor
-    variance: Tensor
+    @property
+    @abstractmethod
+    def mass(self) -> Tensor:
+        """``b`` values of ``F`` of the constant 1."""
 
     @abstractmethod
-    def embed(self, x: Tensor) -> Tensor:
-        """``F k(x, .)`` for ``n x d`` points, as ``n`` numbers."""
+    def embed(self, kernels: KernelBank, points: Points) -> Tensor:
+        """``b x n`` values of ``F k(x, .)``."""
+
+    @abstractmethod
+    def variance(self, kernels: KernelBank) -> Tensor:
+        """``b`` values of ``F`` applied to both arguments of ``k``."""
+
+    @property
+    def kind(self) -> Hashable:
+        """What functionals must share to be `joined`."""
+        return type(self), *(tensor.shape for tensor in vars(self).values())
+
+    @staticmethod
+    def joined(singles: Sequence[Functional]) -> Functional:
+        """One batch from batches of one."""
+        if len(singles) == 1:
+            return singles[0]
+        columns = zip(*(vars(single).values() for single in singles), strict=True)
+        return type(singles[0])(*map(torch.cat, columns))
+
+    def singles(self) -> list[Functional]:
+        """Undo `joined`."""
+        columns = (tensor.split(1) for tensor in vars(self).values())
+        return [type(self)(*tensors) for tensors in zip(*columns, strict=True)]
 
 
+@dataclass(frozen=True, eq=False)
 class BoxIntegral(Functional):
-    """The integral over a box."""
+    """The integrals between ``b x d`` limits."""
 
-    def __init__(self, kernel: ProductKernel, box: Box) -> None:
-        self.kernel, self.box = kernel, box
-        self.mass = box.volume
-        self.variance = kernel.box_covariance(box, box)
+    lower: Tensor
+    upper: Tensor
 
-    def embed(self, x: Tensor) -> Tensor:
-        return self.kernel.mean_embedding(x, self.box)
+    @property
+    def mass(self) -> Tensor:
+        return Box(self.lower, self.upper).volume
+
+    def embed(self, kernels: KernelBank, points: Points) -> Tensor:
+        return kernels.mean_embedding(points, Box(self.lower, self.upper))
+
+    def variance(self, kernels: KernelBank) -> Tensor:
+        return kernels.box_variance(Box(self.lower, self.upper))
 
 
+@dataclass(frozen=True, eq=False)
 class PointSum(Functional):
-    """A sum over ``m x d`` nodes with ``m`` weights."""
+    """Sums over ``b x m x d`` nodes with ``b x m`` weights."""
 
-    def __init__(self, kernel: ProductKernel, nodes: Tensor, weights: Tensor) -> None:
-        self.kernel, self.nodes, self.weights = kernel, nodes, weights
-        self.mass = weights.sum()
-        self.variance = self.embed(nodes) @ weights
+    nodes: Tensor
+    weights: Tensor
 
-    def embed(self, x: Tensor) -> Tensor:
-        return self.kernel.gram(x, self.nodes) @ self.weights
+    @property
+    def mass(self) -> Tensor:
+        return self.weights.sum(1)
+
+    def embed(self, kernels: KernelBank, points: Points) -> Tensor:
+        gram = kernels.gram(points, kernels.points(self.nodes))
+        return torch.bmm(gram, self.weights.unsqueeze(-1)).squeeze(-1)
+
+    def variance(self, kernels: KernelBank) -> Tensor:
+        return (self.embed(kernels, kernels.points(self.nodes)) * self.weights).sum(1)
+
+
+@dataclass(frozen=True, eq=False)
+class GridSum(Functional):
+    """Sums over the tensor products of ``b x m x d`` coordinates.
+
+    The weights need not be separable. They are ``b`` matrices, whose rows run over the first half
+    of the axes and whose columns run over the rest. Summing ``n`` product kernels over all ``m^d``
+    nodes is then one matrix product.
+    """
+
+    coordinates: Tensor
+    weights: Tensor
+
+    @property
+    def mass(self) -> Tensor:
+        return self.weights.sum((1, 2))
+
+    def embed(self, kernels: KernelBank, points: Points) -> Tensor:
+        rows, columns = halves(kernels.factors(points, kernels.points(self.coordinates)))
+        return (torch.bmm(rows, self.weights) * columns).sum(-1)
+
+    def variance(self, kernels: KernelBank) -> Tensor:
+        nodes, smoothed = kernels.points(self.coordinates), self.weights
+        for factor in kernels.factors(nodes, nodes).unbind(1):
+            # Each product moves the first axis to the end, so d of them restore the order.
+            smoothed = torch.bmm(smoothed.reshape(*factor.shape[:2], -1).mT, factor)
+        return (smoothed.flatten(1) * self.weights.flatten(1)).sum(1)
+
+
+def halves(factors: Tensor) -> tuple[Tensor, Tensor]:
+    """Multiply out ``b x d x n x m`` factors over the axes of a grid's rows, and of its columns."""
+    axes = factors.unbind(1)
+    half = (len(axes) + 1) // 2
+    return _row_products(axes[:half], axes[0]), _row_products(axes[half:], axes[0])
 
 
 def _row_products(factors: Sequence[Tensor], like: Tensor) -> Tensor:
-    """The Kronecker product of ``n x m`` factors, row by row."""
-    product = factors[0] if len(factors) else like.new_ones(like.shape[0], 1)
+    """The Kronecker product of ``b x n x m`` factors, row by row."""
+    product = factors[0] if len(factors) else like.new_ones(*like.shape[:2], 1)
     for factor in factors[1:]:
-        product = (product.unsqueeze(-1) * factor.unsqueeze(-2)).flatten(1)
+        product = (product.unsqueeze(-1) * factor.unsqueeze(-2)).flatten(2)
     return product
-
-
-class Grid:
-    """The tensor product of ``m x d`` coordinates, on which a product kernel is separable.
-
-    Values on the grid are matrices: rows run over the first half of the axes and columns over the
-    rest. Summing ``n`` kernels over all ``m^d`` nodes is then one matrix product.
-    """
-
-    def __init__(self, kernel: ProductKernel, coordinates: Tensor) -> None:
-        self.kernel, self.coordinates = kernel, coordinates
-        self.shape = (coordinates.shape[0],) * coordinates.shape[1]
-
-    def halves(self, factors: Tensor) -> tuple[Tensor, Tensor]:
-        """Multiply out ``d x n x m`` factors over the axes of the rows, and of the columns."""
-        axes, half = factors.unbind(), (len(self.shape) + 1) // 2
-        return _row_products(axes[:half], axes[0]), _row_products(axes[half:], axes[0])
-
-    def combine(self, x: Tensor, coefficients: Tensor) -> Tensor:
-        """``sum_i coefficients[i] k(x[i], .)`` on the grid."""
-        rows, columns = self.halves(self.kernel.axis_factors(x, self.coordinates))
-        return rows.mT @ (coefficients.unsqueeze(-1) * columns)
-
-
-class GridSum(Functional):
-    """A sum over a `Grid`, with weights that need not be separable."""
-
-    def __init__(self, grid: Grid, weights: Tensor) -> None:
-        self.grid, self.weights = grid, weights
-        self.mass = weights.sum()
-        smoothed = weights
-        for factor in grid.kernel.axis_factors(grid.coordinates, grid.coordinates):
-            # Each product moves the first axis to the end, so d of them restore the order.
-            smoothed = smoothed.reshape(len(factor), -1).mT @ factor
-        self.variance = torch.sum(smoothed.flatten() * weights.flatten())
-
-    def embed(self, x: Tensor) -> Tensor:
-        rows, columns = self.grid.halves(self.grid.kernel.axis_factors(x, self.grid.coordinates))
-        return ((rows @ self.weights) * columns).sum(-1)

@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from collections.abc import Sequence
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torch_hbq.box import Box
-from torch_hbq.models.fitting import Fit
+from torch_hbq.kernels import ProductKernel
+from torch_hbq.models.cohort import Cohort, Process
+from torch_hbq.models.fit_problem import Fit
 from torch_hbq.models.gp import LeafGP
-from torch_hbq.models.sample import Sample
-from torch_hbq.models.warped import Integral, integrate_gp
+from torch_hbq.models.grouping import Bulk, in_groups
+from torch_hbq.models.outlook import Prospect, marginals, variance_reductions
+from torch_hbq.models.warped import Integral, first_order, integrals
 from torch_hbq.observations import Observations
+from torch_hbq.pooling import pooled
 
-__all__ = ["Leaf"]
+__all__ = ["Leaf", "leaves_of"]
 
 TAIL_DEGREES = 4
 # A GP in float64 should get this close to the integral of the values' magnitudes.
@@ -34,14 +38,18 @@ class Leaf:
 
     Attributes:
         fit: The chosen hypothesis and its likelihood.
+        single: The GP on the warped values, as a cohort of one.
+        process: That one.
+        integral: The posterior of the integral over the GP's unit cube.
         box: The box.
         data: The observations in it.
         warp: The warp of the values.
         sign: With ``log_scale``, what the values were divided by before the warp.
     """
 
-    def __init__(self, fit: Fit) -> None:
-        self.fit = fit
+    def __init__(self, fit: Fit, single: Cohort, integral: Integral) -> None:
+        self.fit, self.single, self.integral = fit, single, integral
+        (self.process,) = single.processes
         self.box, self.data = fit.box, fit.problem.sample.data
         self.warp = fit.hypothesis.warp
         self.sign, self.log_scale = self.data.values.sign, self.data.values.log_scale
@@ -50,30 +58,30 @@ class Leaf:
         return len(self.data)
 
     @cached_property
-    def gp(self) -> LeafGP:
-        """The GP on the warped values."""
-        return self._condition(self.fit.problem.sample)
-
-    def _condition(self, sample: Sample) -> LeafGP:
-        hypothesis, column = self.fit.hypothesis, sample.warps.index(self.warp)
-        unit, ratio = sample.spreads[column] ** 2, math.exp(hypothesis.log_noise_ratio)
-        known_noise = sample.noise is not None and not sample.data.fit_noise
-        return LeafGP(
-            sample.X,
-            self.warp.forward(sample.data.values),
-            hypothesis.kernel(sample.X.device),
-            outputscale=sample.noise_level * unit / ratio if known_noise else None,
-            mean=sample.centres[column],
-            uncertain_mean=sample.constant_mean,
-            noise_ratio=None if sample.noise is None else ratio * sample.noise,
-            nugget=sample.nugget,
-            least_outputscale=sample.least_outputscales[column] * unit,
-        )
+    def kernel(self) -> ProductKernel:
+        """The GP's kernel."""
+        return self.fit.hypothesis.kernel(self.process.X.device)
 
     @cached_property
-    def integral(self) -> Integral:
-        """The posterior of the integral over the GP's unit cube."""
-        return integrate_gp(self.gp, self.warp, Box.unit(self.box.dim, self.box.lower.device))
+    def gp(self) -> LeafGP:
+        """The GP as a GPyTorch model."""
+        process = self.process
+        return LeafGP(
+            process.X,
+            process.targets,
+            self.kernel,
+            outputscale=process.outputscale,
+            mean=process.mean,
+            uncertain_mean=bool(process.offset),
+            noise_ratio=process.noise_ratio,
+            nugget=process.nugget,
+        )
+
+    @property
+    def outputscale(self) -> float:
+        """The GP's prior variance."""
+        assert self.process.outputscale is not None
+        return self.process.outputscale
 
     @cached_property
     def volume(self) -> float:
@@ -93,13 +101,13 @@ class Leaf:
     @cached_property
     def variance(self) -> Tensor:
         """The variance of the integral, as the GP has it."""
-        own = self.integral.projection.variance + self.integral.rule_variance
+        own = self.integral.variance + self.integral.rule_variance
         return self.volume**2 * own + self._round_off
 
     @cached_property
     def floor(self) -> Tensor:
         """The part of `variance` that is round-off."""
-        return self.volume**2 * self.integral.projection.floor + self._round_off
+        return self.volume**2 * self.integral.floor + self._round_off
 
     @cached_property
     def round_off(self) -> float:
@@ -122,38 +130,28 @@ class Leaf:
 
         This needs no refit and no evaluation.
         """
-        gp, local = self.gp, self.box.to_unit(X)
-        whitened = gp.whiten(local)
-        factor, failed = torch.linalg.cholesky_ex(gp.joint(local, whitened, noisy=True))
-        covariance = gp.covariance_with(self.integral.projection, local, whitened)
-        steps = torch.linalg.solve_triangular(factor, covariance.unsqueeze(-1), upper=False)
-        # Points from the first failed pivot on are known to round-off already.
-        valid = (failed == 0) | (torch.arange(1, len(X) + 1, device=X.device) < failed)
-        return self.volume**2 * gp.outputscale * steps.squeeze(-1).square().where(valid, 0.0)
+        (shares,) = variance_reductions([Prospect(self.single, self.integral, self.box.to_unit(X))])
+        return self.volume**2 * shares
 
     def expecting(self, X: Tensor) -> Leaf:
         """This leaf as if ``q x d`` pending points had returned what it predicts."""
-        gp, local = self.gp, self.box.to_unit(X)
-        leaf = Leaf(self.fit)
-        leaf.gp = gp.extended(local, gp.predict(local)[0])
-        projection = leaf.gp.project(self.integral.projection.functional)
-        leaf.integral = replace(self.integral, projection=projection)
-        return leaf
+        local = self.box.to_unit(X)
+        single = Cohort.conditioned([self.process.extended(local, self._latent(X)[0])])
+        return Leaf(self.fit, single, self.integral.given(single))
+
+    def _latent(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The GP's ``q`` means and variances at ``q x d`` points."""
+        return marginals([Prospect(self.single, self.integral, self.box.to_unit(X))])[0]
 
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """``q`` linearised means and standard deviations of the integrand at ``q x d`` points."""
-        mean, variance = self.gp.predict(self.box.to_unit(X))
+        mean, variance = self._latent(X)
         return self.sign * self.warp.inverse(mean), self.warp.slope(mean).abs() * variance.sqrt()
 
     @cached_property
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """``n`` errors of predicting each warped value from the others, and their variances."""
-        return self.gp.leave_one_out()
-
-    @cached_property
-    def weights(self) -> Tensor:
-        """``n`` derivatives of the integral in the warped values: the quadrature weights."""
-        return self.gp.unwhiten(self.integral.projection.whitened)
+        return self.single.leave_one_out()[0]
 
     @property
     def analytic(self) -> bool:
@@ -168,8 +166,8 @@ class Leaf:
     def errors(self, data: Observations) -> tuple[Tensor, Tensor, Tensor]:
         """Warped values, the errors of predicting them from all other points, and variances."""
         warped = self.warp.forward(data.scaled(self.sign, self.log_scale))
-        mean, variance = self.gp.predict(self.box.to_unit(data.X))
-        error, variance = warped - mean, variance + self.gp.noise
+        mean, variance = self._latent(data.X)
+        error, variance = warped - mean, variance + self.outputscale * self.process.noise
         seen, row = self.find(data.X)
         if seen.any():
             errors, variances = self.leave_one_out
@@ -191,10 +189,50 @@ class Leaf:
 
         It holds only for a leaf without a warp.
         """
-        gp = self.gp
         lower, upper = self.box.to_unit(parts.lower), self.box.to_unit(parts.upper)
         local, across = Box(lower, upper), Box(lower.unsqueeze(1), upper.unsqueeze(1))
-        correlation = gp.covar_module.box_covariance(across, local)
-        correlation = correlation + gp.offset * across.volume * local.volume
-        mean = self.sign * gp.constant * parts.volume
-        return mean, self.volume**2 * gp.outputscale * correlation
+        correlation = self.kernel.box_covariance(across, local)
+        correlation = correlation + self.process.offset * across.volume * local.volume
+        mean = self.sign * self.process.mean * parts.volume
+        return mean, self.volume**2 * self.outputscale * correlation
+
+
+@pooled
+def leaves_of(fits: Sequence[Fit]) -> list[Leaf]:
+    """Condition each fit's GP, and integrate it."""
+    return in_groups(_leaves_of, fits, _bulk)
+
+
+def _bulk(fit: Fit) -> Bulk:
+    X, warp = fit.problem.sample.X, fit.hypothesis.warp
+    return Bulk.of(X, warp, warp.linear or first_order(*X.shape))
+
+
+def _leaves_of(fits: list[Fit]) -> list[Leaf]:
+    cohort = Cohort.conditioned([_process(fit) for fit in fits])
+    cube = Box.unit(fits[0].box.dim, cohort.X.device)
+    found = integrals(cohort, fits[0].hypothesis.warp, cube)
+    leaves = [Leaf(*parts) for parts in zip(fits, cohort.singles(), found, strict=True)]
+    if len(leaves) > 1:  # for the price of one
+        for leaf, errors in zip(leaves, cohort.leave_one_out(), strict=True):
+            leaf.leave_one_out = errors
+    return leaves
+
+
+def _process(fit: Fit) -> Process:
+    sample, hypothesis = fit.problem.sample, fit.hypothesis
+    column = sample.warps.index(hypothesis.warp)
+    unit, ratio = float(sample.spreads[column]) ** 2, math.exp(hypothesis.log_noise_ratio)
+    known_noise = sample.noise is not None and not sample.data.fit_noise
+    return Process(
+        tuple(kernel.along(axis) for axis, kernel in enumerate(hypothesis.kernels)),
+        [math.exp(each) for each in hypothesis.log_lengthscale.tolist()],
+        sample.X,
+        sample.warped(hypothesis.warp)[0],
+        mean=float(sample.centres[column]),
+        offset=float(sample.constant_mean),
+        nugget=sample.nugget,
+        noise_ratio=None if sample.noise is None else ratio * sample.noise,
+        outputscale=sample.noise_level * unit / ratio if known_noise else None,
+        least_outputscale=float(sample.least_outputscales[column]) * unit,
+    )

@@ -8,9 +8,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import reduce
-from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,36 +17,36 @@ from torch import Tensor
 
 from torch_hbq.kernels import IntegrableKernel, ProductKernel
 from torch_hbq.kernels.series import SeriesKernel
-from torch_hbq.models.priors import Array
+from torch_hbq.models.grouping import Bulk, batch_entries, in_groups
 from torch_hbq.models.sample import Hypothesis, Sample
-from torch_hbq.models.stack import pick, stack_of
+from torch_hbq.models.stack import Stack, pick
 
-__all__ = ["Batch", "Evidence", "Trial", "batches", "evaluate", "profile_log_likelihood"]
+__all__ = ["Batch", "Likelihoods", "Trial", "profile_log_likelihood"]
 
-Trial = tuple[Sample, Hypothesis]
-
-# Samples are padded to a common size while that wastes fewer matrix entries than this, which
-# cost about as much as launching one more batch.
-PADDING_ENTRIES = 20_000
-# Entries per batch. On a CPU, larger batches fall out of the cache and lose to a loop.
-CPU_BATCH_ENTRIES = 2**17
-ACCELERATOR_BATCH_ENTRIES = 2**24
-# Series of different lengths are summed apart once that saves about this many products for each.
+# Series of different lengths are summed apart once that saves about this many products.
 SERIES_PRODUCTS = 2**20
+# Padding a sample wastes work in each of its trials. This many is between a scan and a step.
+TRIALS_PER_STAGE = 4
 
 
-@dataclass(frozen=True, eq=False)
-class Evidence:
-    """What a sample says about one kernel.
+class Trial(NamedTuple):
+    """A sample and a `Hypothesis` without its warp, in a form that is cheap by the thousand."""
 
-    Attributes:
-        log_likelihoods: One per warp of the sample; ``-inf`` if the factorisation failed.
-        gradient: For the hypothesis' own warp, in its ``d`` log lengthscales and its log noise
-            ratio. None unless asked for.
-    """
+    sample: Sample
+    kernels: tuple[ProductKernel, ...]
+    log_lengthscale: tuple[float, ...]
+    log_noise_ratio: float
 
-    log_likelihoods: Array
-    gradient: Array | None
+    @classmethod
+    def of(cls, sample: Sample, hypothesis: Hypothesis) -> Trial:
+        """The trial of a hypothesis."""
+        lengthscale = tuple(hypothesis.log_lengthscale.tolist())
+        return cls(sample, hypothesis.kernels, lengthscale, hypothesis.log_noise_ratio)
+
+    def hypothesis(self, column: int) -> Hypothesis:
+        """The hypothesis with one of the sample's warps."""
+        warp, lengthscale = self.sample.warps[column], np.array(self.log_lengthscale)
+        return Hypothesis(self.kernels, warp, lengthscale, self.log_noise_ratio)
 
 
 def profile_log_likelihood(
@@ -58,57 +57,68 @@ def profile_log_likelihood(
 
 
 class Batch:
-    """Trials with the same number of axes, padded to one size with independent points."""
+    """Trials of some of a stack's samples."""
 
-    def __init__(self, trials: Sequence[Trial]) -> None:
-        self.samples = [sample for sample, _ in trials]
-        self.hypotheses = [hypothesis for _, hypothesis in trials]
-        numbers: dict[Sample, int] = {}
-        self._owners = [numbers.setdefault(sample, len(numbers)) for sample in self.samples]
-        self.stack = stack = stack_of(tuple(numbers))
+    def __init__(self, stack: Stack, trials: Sequence[Trial]) -> None:
+        self.stack, self.trials = stack, trials
+        self._owners = [stack.rows[trial.sample] for trial in trials]
         self._index = stack.tensor(self._owners)
         self._noise: Tensor | None = None
         if stack.noise is not None:
-            self._ratios = stack.tensor([[h.log_noise_ratio] for h in self.hypotheses]).exp()
+            self._ratios = stack.tensor([[h.log_noise_ratio] for h in trials]).exp()
             self._noise = self._spread(stack.noise) * self._ratios
 
     def _spread(self, tensor: Tensor) -> Tensor:
-        """One row per distinct sample as one per trial, or as one that broadcasts."""
-        if len(self.stack.samples) in (1, len(self.samples)):
-            return tensor
-        return tensor.index_select(0, self._index)
+        """One row per sample of the stack as one per trial, or as one that broadcasts."""
+        return tensor if len(self.stack.rows) == 1 else tensor.index_select(0, self._index)
 
     def _factors(self, with_slopes: bool) -> list[Tensor]:
         """``b x d x p`` factors of all pairs of points, and perhaps their slopes."""
-        dim, area = self.stack.dim, self.stack.size**2
-        lengthscales = np.exp([h.log_lengthscale for h in self.hypotheses]).tolist()
+        dim, places = self.stack.dim, []
         # Trials often differ on one axis only, so each distinct factor is evaluated once.
-        groups: dict[tuple[ProductKernel, int], dict[tuple[int, float], int]] = {}
-        places = []
-        for owner, hypothesis, own in zip(self._owners, self.hypotheses, lengthscales, strict=True):
-            for axis, lengthscale in enumerate(own):
-                kernel = hypothesis.kernels[axis].along(axis)
-                terms = kernel.terms_needed(lengthscale) if isinstance(kernel, SeriesKernel) else 0
-                key = kernel, (terms * area // SERIES_PRODUCTS).bit_length()
-                rows = groups.setdefault(key, {})
-                places.append((key, rows.setdefault((owner * dim + axis, lengthscale), len(rows))))
-        parts = [self._factor(key[0], list(rows), with_slopes) for key, rows in groups.items()]
+        wanted: dict[ProductKernel, dict[tuple[float, int], int]] = {}
+        for owner, trial in zip(self._owners, self.trials, strict=True):
+            for axis, log_lengthscale in enumerate(trial.log_lengthscale):
+                rows = wanted.setdefault(trial.kernels[axis].along(axis), {})
+                row = log_lengthscale, owner * dim + axis
+                rows[row] = 0
+                places.append((rows, row))
+        parts, count = [], 0
+        for kernel, rows in wanted.items():
+            ranked = sorted(rows)
+            rows.update(zip(ranked, range(count, count + len(ranked)), strict=True))
+            count += len(ranked)
+            parts += [self._factor(kernel, run, with_slopes) for run in self._runs(kernel, ranked)]
         columns: Sequence[Tensor] = parts[0]
         if len(parts) > 1:
             columns = [torch.cat(column) for column in zip(*parts, strict=True)]
-        starts = dict(zip(groups, accumulate(map(len, groups.values()), initial=0), strict=False))
-        order = [starts[key] + row for key, row in places]
-        if order != list(range(len(order))):
+        if (order := [rows[row] for rows, row in places]) != list(range(len(order))):
             index = self.stack.tensor(order)
             columns = [column.index_select(0, index) for column in columns]
-        return [column.view(len(self.samples), dim, -1) for column in columns]
+        return [column.view(len(self.trials), dim, -1) for column in columns]
+
+    def _runs(
+        self, kernel: ProductKernel, rows: list[tuple[float, int]]
+    ) -> Iterator[list[tuple[float, int]]]:
+        """Divide rows with rising log lengthscales, where a series needs far fewer terms."""
+        start = 0
+        if isinstance(kernel, SeriesKernel):
+            most, area = kernel.terms_needed(math.exp(rows[0][0])), self.stack.size**2
+            for place in range(1, len(rows)):
+                if (products := area * (len(rows) - place)) * most < SERIES_PRODUCTS:
+                    break
+                terms = kernel.terms_needed(math.exp(rows[place][0]))
+                if 3 * terms < 2 * most and products * (most - terms) > SERIES_PRODUCTS:
+                    yield rows[start:place]
+                    start, most = place, terms
+        yield rows[start:]
 
     def _factor(
-        self, kernel: ProductKernel, rows: Sequence[tuple[int, float]], with_slopes: bool
+        self, kernel: ProductKernel, rows: Sequence[tuple[float, int]], with_slopes: bool
     ) -> Sequence[Tensor]:
-        """The same for one kernel, on some of the stack's axes with a lengthscale for each."""
-        stack, (axes, lengthscales) = self.stack, zip(*rows, strict=True)
-        sources, lengthscale = stack.tensor(axes), stack.tensor(lengthscales)
+        """The same for one kernel, on some of the stack's axes with a log lengthscale for each."""
+        stack, (logs, axes) = self.stack, zip(*rows, strict=True)
+        sources, lengthscale = stack.tensor(axes), stack.tensor(np.exp(logs))
         if isinstance(kernel, IntegrableKernel):
             # A stationary kernel needs only half of the matrix, from distances that are known.
             scaled = stack.distances.index_select(0, sources).div_(lengthscale.unsqueeze(-1))
@@ -116,7 +126,7 @@ class Batch:
         lengthscale = lengthscale.view(-1, 1, 1)
         full: Sequence[Tensor]
         if isinstance(kernel, SeriesKernel):
-            features = stack.features(kernel, kernel.terms_needed(min(lengthscales)))
+            features = stack.features(kernel, kernel.terms_needed(math.exp(logs[0])))
             features = features.index_select(0, sources)
             if with_slopes:
                 full = kernel.factor_with_slope_from(features, lengthscale)
@@ -143,10 +153,17 @@ class Batch:
             matrix[:, :: stack.size + 1] += self._noise
         return matrix.view(-1, stack.size, stack.size), products, slopes[0] if slopes else None
 
-    def evidence(self, with_gradient: bool) -> list[Evidence]:
-        """The likelihoods of all trials, with one transfer to the host."""
+    def evidence(self, own: Sequence[int] | None = None) -> list[list[float]]:
+        """For each trial, its log likelihood under each warp of its sample, from one transfer.
+
+        A factorisation that fails gives ``-inf``.
+
+        Args:
+            own: One warp's column for each trial. Its ``d + 1`` derivatives then end the row:
+                in the log lengthscales and in the log noise ratio.
+        """
         stack, width = self.stack, self.stack.width
-        matrix, products, slopes = self.correlations(with_gradient)
+        matrix, products, slopes = self.correlations(own is not None)
         factor, failed = torch.linalg.cholesky_ex(matrix)
         # A factorisation that failed may leave a zero, on which the inversion would raise.
         pivots = factor.diagonal(dim1=1, dim2=2).clamp_min_(torch.finfo(factor.dtype).tiny)
@@ -160,9 +177,6 @@ class Batch:
         log_determinant = 2 * pivots.log().sum(1, keepdim=True)
         columns = [profile_log_likelihood(squares, log_determinant, sizes, outputscale)]
         if slopes is not None:
-            own = [
-                s.warps.index(h.warp) for s, h in zip(self.samples, self.hypotheses, strict=True)
-            ]
             standard = whitened / outputscale.sqrt().unsqueeze(1)
             standard = standard.gather(
                 2, stack.tensor(own).view(-1, 1, 1).expand(-1, stack.size, 1)
@@ -172,13 +186,11 @@ class Batch:
         broken = (table[:, 0] != 0) | ~np.isfinite(table).all(1)
         if broken.any():
             table[broken, 1 : 1 + width], table[broken, 1 + width :] = -np.inf, 0.0
-        return [
-            Evidence(
-                row[1 : 1 + len(sample.warps)] + sample.log_jacobians,
-                row[1 + width :] if with_gradient else None,
-            )
-            for sample, row in zip(self.samples, table, strict=True)
-        ]
+        table[:, 1 : 1 + width] += stack.log_jacobians[self._owners]
+        rows: list[list[float]] = table[:, 1:].tolist()
+        for row, trial in zip(rows, self.trials, strict=True):
+            del row[len(trial.sample.warps) : width]
+        return rows
 
     def _gradient(
         self, factor: Tensor, standard: Tensor, products: Tensor, slopes: Tensor
@@ -192,33 +204,35 @@ class Batch:
         pairs = pick(residual, stack.entries).mul_(products)
         lengthscales = (slopes * pairs.unsqueeze(1)).sum(-1)
         if self._noise is None:
-            return [lengthscales, lengthscales.new_zeros(len(self.samples), 1)]
+            return [lengthscales, lengthscales.new_zeros(len(self.trials), 1)]
         misfit = self._spread(stack.sizes) - standard.square().sum(1)
         ratio = (diagonal * self._noise).sum(1, keepdim=True)
         return [lengthscales, ratio + (self._spread(stack.known_noise) > 0) * misfit / 2]
 
 
-def batches(trials: Sequence[Trial]) -> Iterator[list[int]]:
-    """Group the trials' indices so that each group is worth evaluating at once."""
-    group: list[int] = []
-    size = dim = waste = 0
-    for index in sorted(range(len(trials)), key=lambda i: (trials[i][0].dim, -len(trials[i][0]))):
-        sample = trials[index][0]
-        room = CPU_BATCH_ENTRIES if sample.X.is_cpu else ACCELERATOR_BATCH_ENTRIES
-        waste += size**2 - len(sample) ** 2
-        if not group or sample.dim != dim or waste > PADDING_ENTRIES or len(group) * size**2 > room:
-            if group:
-                yield group
-            group, size, dim, waste = [], len(sample), sample.dim, 0
-        group.append(index)
-    if group:
-        yield group
+class Likelihoods:
+    """Evaluates trials of some unrelated samples, which it stacks once for all of them."""
 
+    def __init__(self, samples: Sequence[Sample]) -> None:
+        def stacked(group: list[Sample]) -> list[Stack]:
+            return [Stack(group)] * len(group)
 
-def evaluate(trials: Sequence[Trial], with_gradient: bool = False) -> list[Evidence]:
-    """The evidence for each of any number of unrelated trials."""
-    found: dict[int, Evidence] = {}
-    for group in batches(trials):
-        evidence = Batch([trials[index] for index in group]).evidence(with_gradient)
-        found.update(zip(group, evidence, strict=True))
-    return [found[index] for index in range(len(trials))]
+        distinct = list(dict.fromkeys(samples))
+        stacks = in_groups(stacked, distinct, lambda s: Bulk.of(s.X, matrices=TRIALS_PER_STAGE))
+        self._stacks = dict(zip(distinct, stacks, strict=True))
+
+    def __call__(
+        self, trials: Sequence[Trial], own: Sequence[int] | None = None
+    ) -> list[list[float]]:
+        """`Batch.evidence` for any number of trials."""
+        members: dict[Stack, list[int]] = {}
+        for index, trial in enumerate(trials):
+            members.setdefault(self._stacks[trial.sample], []).append(index)
+        found: dict[int, list[float]] = {}
+        for stack, indices in members.items():
+            step = batch_entries(stack.device) // stack.size**2 + 1
+            for group in (indices[start : start + step] for start in range(0, len(indices), step)):
+                batch = Batch(stack, [trials[index] for index in group])
+                rows = batch.evidence(own and [own[index] for index in group])
+                found.update(zip(group, rows, strict=True))
+        return [found[index] for index in range(len(trials))]

@@ -92,9 +92,9 @@ class Sample:
         X: ``n x d`` points in the unit cube.
         dim: The number of axes.
         warps: The warps under which all values are finite.
-        targets: ``n x w`` warped values, centred and of order one.
-        centres: The ``w`` means that were subtracted (zero without a constant mean).
-        spreads: The ``w`` divisors.
+        columns: ``n x w`` warped values.
+        centres: Their ``w`` means, or zeros without a constant mean.
+        spreads: The ``w`` divisors that make the centred values into targets of order one.
         log_jacobians: ``w`` terms that turn a log density of targets into one of the raw values,
             so that likelihoods compare across warps and boxes.
         least_outputscales: ``w`` variances of the targets' round-off.
@@ -110,31 +110,36 @@ class Sample:
         self.X = box.to_unit(data.X)
         self._size, self.dim = self.X.shape
         values = data.values
-        columns = {warp: warp.forward(values) for warp in warps}
-        slopes = torch.stack([warp.log_slope(g).sum() + 0 * g.sum() for warp, g in columns.items()])
-        usable = {w: s for w, s in zip(columns, slopes.tolist(), strict=True) if math.isfinite(s)}
+        self._warped: dict[Warp, tuple[Tensor, Tensor]] = {}
+        # All that the host must know of each warp comes back in one transfer.
+        options = tuple(dict.fromkeys((*warps, Identity())))
+        warped, log_slopes = (torch.stack(c) for c in zip(*map(self.warped, options), strict=True))
+        summaries = [*warped.aminmax(dim=1), warped.mean(1), log_slopes.sum(1)]
+        table = torch.stack(summaries, 1).detach().cpu().numpy()
+        finite = np.isfinite(table).all(1)
+        usable = [warp for warp, ok in zip(options, finite, strict=True) if ok and warp in warps]
         if data.noise is not None:
             # Gaussian noise stays Gaussian only on the scale on which it was stated.
-            natural = [w for w in usable if w.linear != data.logarithmic][:1]
-            usable = {warp: usable[warp] for warp in natural}
-        if not usable:
-            columns, usable = {Identity(): values.linear}, {Identity(): 0.0}
-        self.warps = tuple(usable)
+            usable = [warp for warp in usable if warp.linear != data.logarithmic][:1]
+        self.warps = tuple(usable) or (Identity(),)
 
-        warped = torch.stack([columns[warp] for warp in self.warps], -1)
-        centre = warped.detach().mean(0) * constant_mean
-        round_off = data.relative_round_off * warped.detach().abs().amax(0).clamp_min(1)
-        spread = (warped.detach() - centre).abs().amax(0).maximum(round_off)
-        self.targets = (warped - centre) / spread
-        self.centres, self.spreads, errors = np.array(
-            torch.stack([centre, spread, round_off]).tolist()
-        )
-        self.log_jacobians = -np.array(list(usable.values())) - len(data) * (
-            np.log(self.spreads) + values.log_scale
-        )
+        rows = [options.index(warp) for warp in self.warps]
+        least, most, means, slopes = table[rows].T
+        self.centres = means * constant_mean
+        errors = data.relative_round_off * np.maximum(np.maximum(most, -least), 1)
+        self.spreads = np.maximum(np.maximum(most - self.centres, self.centres - least), errors)
+        self.columns = (warped if len(rows) == len(options) else warped[rows]).T
+        self.log_jacobians = -slopes - len(data) * (np.log(self.spreads) + values.log_scale)
         self.least_outputscales = (errors / self.spreads) ** 2
         self.nugget = max(NUGGET, float(self.least_outputscales.max()))
         self.noise, self.noise_level = self._noise()
+
+    def warped(self, warp: Warp) -> tuple[Tensor, Tensor]:
+        """``n`` values under any warp, and the logarithms of its inverse's slope there."""
+        if warp not in self._warped:
+            values = warp.forward(self.data.values)
+            self._warped[warp] = values, warp.log_slope(values)
+        return self._warped[warp]
 
     def _noise(self) -> tuple[Tensor | None, float]:
         std, values = self.data.noise, self.data.values

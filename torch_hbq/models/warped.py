@@ -7,28 +7,28 @@ the integral linearised around this mean, plus the squared error of the numerica
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
-import numpy as np
 import torch
 from scipy.special import roots_legendre
 from torch import Tensor
 
 from torch_hbq.box import Box
-from torch_hbq.models.functionals import BoxIntegral, Grid, GridSum, PointSum
-from torch_hbq.models.gp import LeafGP, Projection
+from torch_hbq.models.cohort import Cohort, Projection
+from torch_hbq.models.functionals import BoxIntegral, Functional, GridSum, PointSum, halves
+from torch_hbq.models.grouping import batch_entries, padded, trimmed
 from torch_hbq.sampling import Sampler
 from torch_hbq.warps import Warp
 
-__all__ = ["Integral", "gauss_legendre", "integrate_gp"]
+__all__ = ["Integral", "first_order", "gauss_legendre", "integrals"]
 
 # The rule is refined until its error is this share of the posterior's standard deviation.
 NEGLIGIBLE = 0.1
 GRID_GROWTH = 1.4
 MAX_GRID_NODES = 2**20
 MAX_AXIS_NODES = 400
-# The first grid has this many nodes per data point, so that it sees the gaps between them.
+# The first grid has about this many nodes per data point, so that it sees the gaps between them.
 NODES_PER_POINT = 6
 # Above this dimension a grid has too few nodes per axis, and importance sampling takes over.
 MAX_GRID_DIM = 7
@@ -41,19 +41,51 @@ MAX_ZOOMS = 12
 
 @dataclass(frozen=True, eq=False)
 class Integral:
-    """The posterior of the integral of a warped GP.
+    """The posterior of the integral of one warped GP.
 
     Attributes:
+        functional: The linearised integral, as a batch of one.
+        whitened: Its ``n`` prior correlations with the data, times ``L^-1``.
+        weights: Its ``n`` derivatives in the targets.
         mean: The estimate.
-        projection: The posterior of the linearised integral.
+        variance: The variance of the linearised integral.
+        floor: The part of that which is round-off.
         rule_variance: The squared error of integrating the surrogate.
         peak: The node (``d``) at which the surrogate is highest; None without a warp.
+        height: The surrogate there.
     """
 
+    functional: Functional
+    whitened: Tensor
+    weights: Tensor
     mean: Tensor
-    projection: Projection
-    rule_variance: Tensor
+    variance: Tensor
+    floor: Tensor
+    rule_variance: Tensor | float = 0.0
     peak: Tensor | None = None
+    height: Tensor | float = 0.0
+
+    def given(self, single: Cohort) -> Integral:
+        """The same estimate, with the variance that a GP with more points leaves of it."""
+        (other,) = _linear(single, self.functional)
+        fields = ("whitened", "weights", "variance", "floor")
+        return replace(self, **{name: getattr(other, name) for name in fields})
+
+
+def _linear(cohort: Cohort, functional: Functional) -> list[Integral]:
+    return _singles(cohort, functional, cohort.project(functional))
+
+
+def _singles(
+    cohort: Cohort, functional: Functional, projection: Projection, *rule: Tensor
+) -> list[Integral]:
+    """Each GP's share of a batch. ``rule`` holds the fields of `Integral` that a warp adds."""
+    columns = (
+        functional.singles(),
+        *(trimmed(tensor, cohort.sizes) for tensor in projection[:2]),
+        *(tensor.unbind() for tensor in (*projection[2:], *rule)),
+    )
+    return [Integral(*fields) for fields in zip(*columns, strict=True)]
 
 
 @lru_cache(maxsize=256)
@@ -65,92 +97,114 @@ def gauss_legendre(order: int, device: torch.device) -> tuple[Tensor, Tensor]:
     )
 
 
-class _GridRule:
-    """The GP's mean on a tensor grid over ``box``, outside of which it is nil within ``whole``."""
+def _most_order(dim: int) -> int:
+    return min(MAX_AXIS_NODES, round(MAX_GRID_NODES ** (1 / dim)))
 
-    def __init__(self, gp: LeafGP, warp: Warp, box: Box, whole: Box, order: int) -> None:
-        self.gp, self.warp, self.box = gp, warp, box
+
+def first_order(size: int, dim: int) -> int:
+    """The nodes per axis of the first grid for ``size`` points. Like sizes share one order."""
+    order, most = 4 + 16 // dim, _most_order(dim)
+    while order * math.sqrt(GRID_GROWTH) < (NODES_PER_POINT * size) ** (1 / dim):
+        order = math.ceil(order * GRID_GROWTH)
+    return min(order, most - 1, int(most / GRID_GROWTH) + 1)
+
+
+class _GridRule:
+    """``b`` means on tensor grids over ``box``, outside of which they are nil within ``whole``."""
+
+    def __init__(self, cohort: Cohort, warp: Warp, box: Box, whole: Box, order: int) -> None:
+        self.cohort, self.warp, self.box = cohort, warp, box
         nodes, weights = gauss_legendre(order, box.lower.device)
         # Where the surrogate vanishes at both ends of an axis, equal spacing beats Gauss nodes.
-        vanishes = (box.lower > whole.lower) & (box.upper < whole.upper)
+        vanishes = ((box.lower > whole.lower) & (box.upper < whole.upper)).unsqueeze(-1)
         even = torch.arange(0.5, order, dtype=nodes.dtype, device=nodes.device) / order
-        nodes = even.unsqueeze(-1).where(vanishes, nodes.unsqueeze(-1))
-        weights = weights.where(~vanishes.unsqueeze(-1), 1 / order)
-        self.grid = Grid(gp.covar_module, box.from_unit(nodes))
-        rows, columns = self.grid.halves((box.width.unsqueeze(-1) * weights).unsqueeze(1))
+        self.coordinates = box.from_unit(even.where(vanishes, nodes).mT)
+        weights = box.width.unsqueeze(-1) * weights.where(~vanishes, 1 / order)
+        rows, columns = halves(weights.unsqueeze(2))
         self.weights = rows.mT * columns
-        coefficients = gp.unwhiten(gp.solved[1])
-        constant = gp.constant + gp.offset * coefficients.sum()
-        self.latent = constant + self.grid.combine(gp.train_inputs[0], coefficients)
-        self.values = warp.inverse(self.latent)
-        self.mean = (self.weights * self.values).sum()
+        (constant, coefficients), kernels = cohort.expansion, cohort.kernels
+        rows, columns = halves(kernels.factors(cohort.points, kernels.points(self.coordinates)))
+        self.latent = torch.baddbmm(constant[..., None], rows.mT, coefficients[..., None] * columns)
+        self.mean = (self.weights * warp.inverse(self.latent)).sum((1, 2))
 
-    def project(self) -> Projection:
-        return self.gp.project(GridSum(self.grid, self.weights * self.warp.slope(self.latent)))
-
-    def peak(self) -> Tensor:
-        index = self.latent.new_tensor(
-            np.unravel_index(int(self.latent.argmax()), self.grid.shape)
-        ).long()
-        return self.grid.coordinates.gather(0, index.unsqueeze(0)).squeeze(0)
+    def peak(self) -> tuple[Tensor, Tensor]:
+        """``b x d`` highest nodes, and the surrogates there."""
+        (_, order, dim), (top, place) = self.coordinates.shape, self.latent.flatten(1).max(1)
+        strides = place.new_tensor([order**power for power in reversed(range(dim))])
+        index = place.view(-1, 1, 1) // strides % order
+        return self.coordinates.gather(1, index).squeeze(1), self.warp.inverse(top)
 
     def support(self) -> Box:
-        """The part of the box, out to the next node, in which surrogate or data are visible."""
-        (X,), box = self.gp.train_inputs, self.box
-        observed = self.warp.log_inverse(self.gp.train_targets).where(box.contains(X), -math.inf)
-        predicted = self.warp.log_inverse(self.latent)
-        least = math.log(INVISIBLE) + observed.max().maximum(predicted.max())
+        """The parts of the boxes, out to the next node, in which surrogate or data are visible."""
+        cohort, box, nodes = self.cohort, self.box, self.coordinates
+        (count, order, dim), inside = nodes.shape, box.contains(cohort.X)
+        inside = inside if cohort.real is None else inside & cohort.real
+        targets = padded([process.targets for process in cohort.processes])
+        observed = self.warp.log_inverse(targets).where(inside, -math.inf)
+        predicted = self.warp.log_inverse(self.latent).flatten(1)
         # The highest node need not be the one next to a narrow, slanted peak, so keep several.
-        least = least.minimum(predicted.flatten().topk(LEAST_VISIBLE * box.dim).values[-1])
-        visible = (predicted >= least).view(self.grid.shape)
-        lit = torch.stack(
-            [visible.movedim(j, 0).reshape(len(visible), -1).any(1) for j in range(box.dim)], 1
-        )
-        points = torch.cat([self.grid.coordinates, X])
-        lit = torch.cat([lit, (observed >= least).unsqueeze(-1).expand_as(X)])
-        first, last = points.where(lit, math.inf).amin(0), points.where(lit, -math.inf).amax(0)
-        nodes = self.grid.coordinates
+        highest = predicted.topk(LEAST_VISIBLE * dim).values
+        least = math.log(INVISIBLE) + observed.amax(1, keepdim=True).maximum(highest[:, :1])
+        least = least.minimum(highest[:, -1:])
+        tops = [predicted.view(count, order**j, order, -1).amax((1, 3)) for j in range(dim)]
+        lit = torch.cat([torch.stack(tops, -1), observed.unsqueeze(-1).expand_as(cohort.X)], 1)
+        points, lit = torch.cat([nodes, cohort.X], 1), lit >= least.unsqueeze(-1)
+        first = points.where(lit, math.inf).amin(1, keepdim=True)
+        last = points.where(lit, -math.inf).amax(1, keepdim=True)
         return Box(
-            nodes.where(nodes < first, box.lower).amax(0),
-            nodes.where(nodes > last, box.upper).amin(0),
+            nodes.where(nodes < first, box.lower.unsqueeze(1)).amax(1),
+            nodes.where(nodes > last, box.upper.unsqueeze(1)).amin(1),
         )
 
 
-def _on_grids(gp: LeafGP, warp: Warp, box: Box) -> Integral:
-    most = min(MAX_AXIS_NODES, round(MAX_GRID_NODES ** (1 / box.dim)))
-    order = math.ceil((NODES_PER_POINT * len(gp.train_targets)) ** (1 / box.dim))
-    order = min(max(order, 4 + 16 // box.dim), most - 1, int(most / GRID_GROWTH) + 1)
-    coarse = _GridRule(gp, warp, box, box, order)
+def _on_grids(cohort: Cohort, warp: Warp, whole: Box) -> list[Integral]:
+    order = first_order(max(cohort.sizes), whole.dim)
+    rule = _GridRule(cohort, warp, whole, whole, order)
     # A narrow peak would slip between the nodes, so close in on it first.
     for _ in range(MAX_ZOOMS):
-        support = coarse.support()
-        if (support.width / coarse.box.width).min() > 0.7:
+        old, new = rule.box, rule.support()
+        narrow = (new.width / old.width).amin(1, keepdim=True) <= 0.7
+        if not narrow.any():
             break
-        coarse = _GridRule(gp, warp, support, box, order)
-    while True:
-        order = min(math.ceil(order * GRID_GROWTH), most)
-        fine = _GridRule(gp, warp, coarse.box, box, order)
-        projection, error = fine.project(), (fine.mean - coarse.mean).square()
-        if order == most or error <= NEGLIGIBLE**2 * projection.variance:
-            return Integral(fine.mean, projection, error, fine.peak())
-        coarse = fine
+        box = Box(new.lower.where(narrow, old.lower), new.upper.where(narrow, old.upper))
+        rule = _GridRule(cohort, warp, box, whole, order)
+    return _refined(rule, whole, list(range(len(cohort.sizes))))
 
 
-def _by_importance(gp: LeafGP, warp: Warp, box: Box) -> Integral:
+def _refined(coarse: _GridRule, whole: Box, members: list[int]) -> list[Integral]:
+    """The integrals of some of a rule's GPs, on finer grids until each has settled."""
+    (count, order, dim), warp = coarse.coordinates.shape, coarse.warp
+    order = min(math.ceil(order * GRID_GROWTH), most := _most_order(dim))
+    if len(members) > (room := max(batch_entries(whole.lower.device) // order**dim, 1)):
+        return _refined(coarse, whole, members[:room]) + _refined(coarse, whole, members[room:])
+    cohort, box, before = coarse.cohort.select(members), coarse.box, coarse.mean
+    if len(members) < count:
+        box, whole = (Box(each.lower[members], each.upper[members]) for each in (box, whole))
+        before = before[members]
+    fine = _GridRule(cohort, warp, box, whole, order)
+    linearised = GridSum(fine.coordinates, fine.weights * warp.slope(fine.latent))
+    projection, error = cohort.project(linearised), (fine.mean - before).square()
+    found = _singles(cohort, linearised, projection._replace(mean=fine.mean), error, *fine.peak())
+    settled = (error <= NEGLIGIBLE**2 * projection.variance).tolist()
+    if order < most and (rest := [k for k, done in enumerate(settled) if not done]):
+        for k, integral in zip(rest, _refined(fine, whole, rest), strict=True):
+            found[k] = integral
+    return found
+
+
+def _by_importance(single: Cohort, warp: Warp, box: Box) -> Integral:
     """Quasi-Monte Carlo on the ratio to a separable likeness, whose integral is known."""
     dim, device = box.dim, box.lower.device
-    kernel, (X,) = gp.covar_module, gp.train_inputs
-    coefficients = gp.unwhiten(gp.solved[1])
-    constant = gp.constant + gp.offset * coefficients.sum()
+    X, targets = single.processes[0].X, single.processes[0].targets
 
     # The likeness multiplies the surrogate's slices through the highest point, which are
     # tabulated: it is linear between equally spaced knots.
-    anchor = X[gp.train_targets.argmax()].clamp(box.lower, box.upper)
+    anchor = X[targets.argmax()].clamp(box.lower, box.upper)
     knots = torch.linspace(0, 1, SLICE_NODES + 1, dtype=X.dtype, device=device)
     lines = box.from_unit(knots.unsqueeze(-1)).where(
         torch.eye(dim, dtype=torch.bool, device=device).unsqueeze(1), anchor
     )
-    slices = warp.inverse(constant + kernel.gram(lines, X) @ coefficients).detach()
+    slices = warp.inverse(single.mean_at(lines.view(1, -1, dim))).view(dim, -1).detach()
     slices = slices / slices.amax(1, keepdim=True).clamp_min(1e-300)
     slices = slices + 0.01 * slices.mean(1, keepdim=True) + 1e-300  # tails that it underrates
     cells = (slices[:, 1:] + slices[:, :-1]) / 2
@@ -173,21 +227,25 @@ def _by_importance(gp: LeafGP, warp: Warp, box: Box) -> Integral:
     nodes = box.from_unit(unit.T)
     weights = box.volume / (density * SLICE_NODES).prod(0) / NODES_PER_REPLICATE
 
-    latent = constant + kernel.gram(nodes, X) @ coefficients
+    latent = single.mean_at(nodes.unsqueeze(0))[0]
     estimates = (weights * warp.inverse(latent)).view(REPLICATES, -1).sum(1)
     first = slice(NODES_PER_REPLICATE)
-    linearised = PointSum(kernel, nodes[first], (weights * warp.slope(latent))[first])
-    return Integral(
-        estimates.mean(),
-        gp.project(linearised),
-        estimates.var() / REPLICATES,
-        nodes[latent.argmax()],
+    linearised = PointSum(nodes[None, first], (weights * warp.slope(latent))[None, first])
+    (integral,) = _linear(single, linearised)
+    return replace(
+        integral,
+        mean=estimates.mean(),
+        rule_variance=estimates.var() / REPLICATES,
+        peak=nodes[latent.argmax()],
+        height=warp.inverse(latent.max()),
     )
 
 
-def integrate_gp(gp: LeafGP, warp: Warp, box: Box) -> Integral:
-    """The posterior of the integral of ``warp.inverse(gp)`` over ``box``."""
+def integrals(cohort: Cohort, warp: Warp, box: Box) -> list[Integral]:
+    """For each GP of a cohort, the posterior of the integral of its inverse warp over ``box``."""
+    lower, upper = (corner.expand(len(cohort.sizes), -1) for corner in (box.lower, box.upper))
     if warp.linear:
-        projection = gp.project(BoxIntegral(gp.covar_module, box))
-        return Integral(projection.mean, projection, torch.zeros_like(projection.mean))
-    return (_on_grids if box.dim <= MAX_GRID_DIM else _by_importance)(gp, warp, box)
+        return _linear(cohort, BoxIntegral(lower, upper))
+    if box.dim <= MAX_GRID_DIM:
+        return _on_grids(cohort, warp, Box(lower, upper))
+    return [_by_importance(single, warp, box) for single in cohort.singles()]

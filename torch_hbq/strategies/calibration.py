@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -16,6 +16,7 @@ from torch_hbq.validation import check_number
 __all__ = ["Calibration", "Doubt", "LeaveOneOut", "Memo", "UnseenPeak"]
 
 T = TypeVar("T")
+Key = TypeVar("Key", bound=Hashable)
 
 # Hyperparameters that were fitted to few points flatter them. Each is charged this many.
 FEW_POINTS = 5.0
@@ -55,6 +56,19 @@ class Memo:
         result: T = self._new[key]
         return result
 
+    def each(
+        self, compute: Callable[[Sequence[Key]], Sequence[T]], items: Sequence[Key]
+    ) -> list[T]:
+        """``compute(items)``, for a function that answers each item on its own.
+
+        It is called once, with the items whose answers are not known.
+        """
+        keys = [(compute, item) for item in items]
+        self._new.update((key, self._old[key]) for key in keys if key in self._old)
+        if missing := [key for key in keys if key not in self._new]:
+            self._new.update(zip(missing, compute([item for _, item in missing]), strict=True))
+        return [self._new[key] for key in keys]
+
     def age(self) -> None:
         """Forget what has not been asked for since the last call."""
         self._old, self._new = self._new, {}
@@ -82,7 +96,7 @@ class LeaveOneOut(Calibration):
 
 def _inflation(leaf: Leaf) -> float:
     errors, variances = leaf.leave_one_out
-    weights = leaf.weights.square()
+    weights = leaf.integral.weights.square()
     ratio = float((weights * errors.square()).sum() / (weights * variances).sum())
     return max(1.0, ratio) * (1 + FEW_POINTS * leaf.fit.num_parameters / max(len(leaf) - 1, 1))
 
@@ -113,7 +127,7 @@ class UnseenPeak(Calibration):
         return doubts
 
     def _unseen(self, leaf: Leaf) -> Tensor | None:
-        if leaf.integral.peak is None:
+        peak = leaf.integral.peak
+        if peak is None or not leaf.integral.height > self.ratio:
             return None
-        point = leaf.box.from_unit(leaf.integral.peak.unsqueeze(0))
-        return point[0] if leaf.predict(point)[0].abs() > self.ratio else None
+        return leaf.box.from_unit(peak.unsqueeze(0))[0]

@@ -3,12 +3,18 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_hbq.models.cohort import MIDDLE, Cohort
+from torch_hbq.models.grouping import Bulk, in_groups, padded, real_rows, trimmed
 from torch_hbq.models.leaf import Leaf
+from torch_hbq.models.outlook import Outlook
+from torch_hbq.pooling import pooled
 from torch_hbq.strategies.context import Context
 from torch_hbq.strategies.refinement import Refinement
 from torch_hbq.validation import check_count, check_number
@@ -22,6 +28,15 @@ MARGIN = 1e-6
 LEAST_ROUGHNESS = 0.05
 # Above this log lengthscale a product kernel is nearly additive, and its errors have no place.
 LOCAL_RANGE = 0.5
+
+
+class _Request(NamedTuple):
+    """A leaf that wants ``count`` points, with uniform draws for its three kinds of candidate."""
+
+    leaf: Leaf
+    count: int  # type: ignore[assignment]
+    focus: float
+    draws: Sequence[Tensor]
 
 
 @dataclass(frozen=True)
@@ -42,68 +57,75 @@ class GreedyRefinement(Refinement):
         check_number("focus", self.focus, least=0)
 
     def propose(self, leaf: Leaf, count: int, context: Context) -> Tensor:
-        local = self._candidates(leaf, count, context)
+        size = min(self.candidates + 2 * len(leaf.process.X), MOST_CANDIDATES) + 2 * count
+        draws = context.sampler.shifted(size + size // 3).tensor_split([size * 2 // 3, size])
         rough = not leaf.analytic and leaf.fit.hypothesis.log_lengthscale.mean() < LOCAL_RANGE
-        emphasis = _roughness(leaf, local) ** self.focus if self.focus and rough else None
-        return context.fresh(leaf.box.from_unit(local[greedy_order(leaf, local, count, emphasis)]))
-
-    def _candidates(self, leaf: Leaf, count: int, context: Context) -> Tensor:
-        (X,) = leaf.gp.train_inputs
-        size = min(self.candidates + 2 * len(X), MOST_CANDIDATES) + 2 * count
-        crowded, even, jitter = context.sampler.shifted(size + size // 3).tensor_split(
-            [size * 2 // 3, size]
-        )
-        # Good nodes crowd towards the faces, as those of Gauss rules do.
-        crowded = (1 - torch.cos(math.pi * crowded)) / 2
-        # Others lie around the points that carry the integral, which may fill a speck of the box.
-        shares = leaf.weights.abs().cumsum(0)
-        ranks = torch.arange(0.5, len(jitter), dtype=X.dtype, device=X.device) / len(jitter)
-        centres = X[torch.searchsorted(shares, ranks * shares[-1]).clamp_max(len(X) - 1)]
-        distances = torch.cdist(centres, X, p=math.inf)
-        radius = distances.kthvalue(min(len(X), 2 + leaf.box.dim), 1, keepdim=True).values
-        near = 1 - (1 - (centres + radius * (2 * jitter - 1)).abs()).abs()  # reflected at the faces
-        return torch.cat([crowded, even, near]).clamp(MARGIN, 1 - MARGIN)
+        (local,) = _choices([_Request(leaf, count, self.focus * bool(rough), draws)])
+        return context.fresh(leaf.box.from_unit(local))
 
 
-def _roughness(leaf: Leaf, local: Tensor) -> Tensor:
-    """The squared leave-one-out scores around ``q x d`` points, over those of the whole leaf."""
-    (X,), (errors, variances) = leaf.gp.train_inputs, leaf.leave_one_out
-    scores = errors.square() / variances
-    near = torch.cdist(local, X).topk(min(len(X), leaf.box.dim + 1), largest=False).indices
-    return (scores[near].mean(1) / scores.mean()).nan_to_num(1.0) + LEAST_ROUGHNESS
+def greedy_order(leaf: Leaf, local: Tensor, count: int) -> Tensor:
+    """The rows of ``count`` of ``q x d`` points in a leaf's unit cube, the most useful first."""
+    outlook = Outlook(leaf.single, [leaf.integral], local.unsqueeze(0))
+    return outlook.greedy_order(count, local.new_ones(1, len(local)))[0]
 
 
-def greedy_order(
-    leaf: Leaf, local: Tensor, count: int, emphasis: Tensor | None = None
-) -> list[int]:
-    """The rows of ``count`` points, each of which lowers the variance most after those before.
+@pooled
+def _choices(requests: Sequence[_Request]) -> list[Tensor]:
+    return in_groups(_choose, requests, _bulk)
 
-    Args:
-        leaf: The leaf.
-        local: ``q x d`` candidates in its unit cube.
-        count: How many to pick.
-        emphasis: ``q`` factors on their reductions.
-    """
-    gp = leaf.gp
-    whitened = gp.whiten(local)
-    covariance = gp.covariance_with(leaf.integral.projection, local, whitened)
-    nugget = gp.nugget + float(gp.noise / gp.outputscale)
-    variance = gp.unexplained(local, whitened) - gp.nugget
-    weights = torch.ones_like(variance) if emphasis is None else emphasis.clone()
-    correlation = gp.covar_module.rows(local)
-    known = whitened.shape[1]
-    basis = torch.cat([whitened.T, whitened.new_zeros(count, len(local))])
-    picks = []
-    for row in range(known, known + count):
-        total = variance.clamp_min(0).add_(nugget)
-        pick = int((covariance.square().mul_(weights).div_(total) + weights.clamp_max(0)).argmax())
-        picks.append(pick)
-        weights[pick] = -1.0
-        scale = float(total[pick]) ** -0.5
-        column = torch.addmv(
-            correlation(pick) + gp.offset, basis[:row].T, basis[:row, pick], alpha=-1
-        )
-        basis[row] = column.mul_(scale)
-        covariance = covariance.sub(column, alpha=scale * float(covariance[pick]))
-        variance.addcmul_(column, column, value=-1)
-    return picks
+
+def _bulk(request: _Request) -> Bulk:
+    X, kind = request.leaf.process.X, request.leaf.integral.functional.kind
+    neighbours = min(len(X), 2 + X.shape[1])
+    return Bulk.of(X, kind, request.focus, neighbours, (request.count // 16).bit_length())
+
+
+def _choose(requests: list[_Request]) -> list[Tensor]:
+    leaves, counts, (focus, *_), draws = zip(*requests, strict=True)
+    cohort = Cohort.joined([leaf.single for leaf in leaves])
+    kinds = list(zip(*draws, strict=True))
+    crowded, even, jitter = (padded(kind, MIDDLE) for kind in kinds)
+    # Good nodes crowd towards the faces, as those of Gauss rules do.
+    crowded = (1 - torch.cos(math.pi * crowded)) / 2
+    near = _near_weighty_points(leaves, cohort, jitter, [len(each) for each in kinds[2]])
+    local = torch.cat([crowded, even, near], 1).clamp(MARGIN, 1 - MARGIN)
+    emphasis = (
+        _roughness(leaves, cohort, local) ** focus if focus else torch.ones_like(local[..., 0])
+    )
+    if len(leaves) > 1:
+        real = [real_rows([len(each) for each in kind], local.device) for kind in kinds]
+        emphasis = emphasis.where(torch.cat(real, 1), -1.0)
+    outlook = Outlook(cohort, [leaf.integral for leaf in leaves], local)
+    order = outlook.greedy_order(max(counts), emphasis)
+    return trimmed(local.take_along_dim(order.unsqueeze(-1), 1), counts)
+
+
+def _near_weighty_points(
+    leaves: Sequence[Leaf], cohort: Cohort, jitter: Tensor, counts: Sequence[int]
+) -> Tensor:
+    """``b x q x d`` points around those that carry the integrals, which may fill a mere speck."""
+    X, shares = cohort.X, padded([leaf.integral.weights for leaf in leaves]).abs().cumsum(1)
+    steps = shares[:, -1:] / X.new_tensor(counts).unsqueeze(1)
+    ranks = torch.arange(0.5, jitter.shape[1], dtype=X.dtype, device=X.device) * steps
+    rows = torch.searchsorted(shares, ranks).clamp_max(X.shape[1] - 1)
+    centres = X.take_along_dim(rows.unsqueeze(-1), 1)
+    nearest = min(*cohort.sizes, 2 + X.shape[2])
+    radius = _distances(centres, cohort, math.inf).kthvalue(nearest, 2, keepdim=True).values
+    return 1 - (1 - (centres + radius * (2 * jitter - 1)).abs()).abs()  # reflected at the faces
+
+
+def _roughness(leaves: Sequence[Leaf], cohort: Cohort, local: Tensor) -> Tensor:
+    """The squared leave-one-out scores around ``b x q x d`` points, over those of whole leaves."""
+    errors, variances = zip(*(leaf.leave_one_out for leaf in leaves), strict=True)
+    scores = padded(errors).square() / padded(variances, 1.0)
+    scores = scores * (scores.new_tensor(cohort.sizes) / scores.sum(1)).unsqueeze(1)
+    nearest = min(*cohort.sizes, 1 + local.shape[2])
+    rows = _distances(local, cohort, 2).topk(nearest, largest=False, sorted=False).indices
+    return scores.unsqueeze(1).take_along_dim(rows, 2).mean(2).nan_to_num(1.0) + LEAST_ROUGHNESS
+
+
+def _distances(points: Tensor, cohort: Cohort, norm: float) -> Tensor:
+    """``b x q x n`` distances from the cohort's points. The padding is infinitely far."""
+    distances = torch.cdist(points, cohort.X, p=norm)
+    return distances if cohort.real is None else distances.where(cohort.real[:, None], math.inf)

@@ -102,7 +102,7 @@ def _left(leaf: Leaf, X: Tensor) -> float:
 def _unresolved(tree: Tree) -> bool:
     tolerance, missed = UNRESOLVED_ERROR * tree.data.values.linear.std(), 0
     for leaf in (node.leaf for node in tree.leaves()):
-        warped, inverse = leaf.gp.train_targets, leaf.warp.inverse
+        warped, inverse = leaf.process.targets, leaf.warp.inverse
         errors = (inverse(warped - leaf.leave_one_out[0]) - inverse(warped))[: len(leaf)]
         missed += int((tree.factor(leaf) * errors.abs() > tolerance).sum())
     return missed > UNRESOLVED_SHARE * len(tree.data)

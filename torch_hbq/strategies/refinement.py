@@ -51,7 +51,7 @@ class SobolRefinement(Refinement):
 
     def propose(self, leaf: Leaf, count: int, context: Context) -> Tensor:
         count = min(count, max(self.size, round(self.growth * len(leaf))))
-        needed = len(leaf.gp.train_targets) + count
+        needed = len(leaf.process.X) + count
         length = math.ceil(2 * needed / leaf.volume)
         if length <= LONGEST_SEQUENCE:
             points = context.sampler.sobol(length)
@@ -66,7 +66,7 @@ class GridMidpoints(Refinement):
     """Halves the spacing of the grid that the leaf's coordinates and faces span."""
 
     def propose(self, leaf: Leaf, count: int, context: Context) -> Tensor:
-        (X,), box = leaf.gp.train_inputs, leaf.box
+        X, box = leaf.process.X, leaf.box
         faces = X.new_tensor([0.0, 1.0])
         # Rounding merges coordinates that differ only by the trip through the user's units.
         knots = [torch.cat([column, faces]).round(decimals=12).unique() for column in X.T]

@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_hbq.box import Box
+from torch_hbq.models.cohort import Cohort
+from torch_hbq.models.grouping import Bulk, in_groups, padded
 from torch_hbq.models.leaf import Leaf
+from torch_hbq.pooling import pooled
 from torch_hbq.sampling import Sampler
 from torch_hbq.strategies.calibration import Calibration, Doubt, Memo
 from torch_hbq.tree import Probe, Tree
@@ -43,32 +48,70 @@ class Seams(Calibration):
     """
 
     def review(self, tree: Tree, memo: Memo) -> list[Doubt]:
-        doubts = []
+        nodes, strips = [], []
         for low, high, axis in tree.neighbours():
-            for own, other, side in ((low, high, 1), (high, low, 0)):
-                variance, probes = memo(_strip, own.leaf, other.leaf, axis, side)
-                unit = max(tree.factor(own.leaf), tree.factor(other.leaf)) ** 2
-                probes = tuple(Probe(probe.point, unit * probe.gain) for probe in probes)
-                doubts.append(Doubt(own, variance=unit * variance, probes=probes))
+            nodes += [low, high]
+            strips += [_Strip(low.leaf, high.leaf, axis, 1), _Strip(high.leaf, low.leaf, axis, 0)]
+        doubts, findings = [], memo.each(_findings, strips)
+        for node, strip, (variance, probes) in zip(nodes, strips, findings, strict=True):
+            unit = max(tree.factor(strip.own), tree.factor(strip.other)) ** 2
+            scaled = tuple(Probe(probe.point, unit * probe.gain) for probe in probes)
+            doubts.append(Doubt(node, variance=unit * variance, probes=scaled))
         return doubts
 
 
+class _Strip(NamedTuple):
+    """The blind strip of ``own`` at its lower (0) or upper (1) face, where ``other`` lies."""
+
+    own: Leaf
+    other: Leaf
+    axis: int
+    side: int
+
+
+# The doubt about a strip and its probes, in the larger leaf's units.
+_Finding = tuple[float, tuple[Probe, ...]]
+
+
+class _Leaves:
+    """``b`` leaves, each in units of its own ``exp(log_scale)``."""
+
+    def __init__(self, leaves: Sequence[Leaf], log_scales: Sequence[float]) -> None:
+        self.cohort = Cohort.joined([leaf.single for leaf in leaves])
+        corners = [corner for leaf in leaves for corner in (leaf.box.lower, leaf.box.upper)]
+        self.box = Box(*torch.stack(corners).view(len(leaves), 2, -1).unbind(1))
+        pairs = zip(leaves, log_scales, strict=True)
+        units = [[leaf.sign * math.exp(leaf.log_scale - log_scale)] for leaf, log_scale in pairs]
+        self.units, self._warps = self.box.lower.new_tensor(units), [leaf.warp for leaf in leaves]
+
+    def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """``b x q`` linearised means and variances at ``b x q x d`` points."""
+        _, _, latent, unexplained = self.cohort.at(self.box.to_unit(X))
+        first, *others = dict.fromkeys(self._warps)
+        mean, slope = first.inverse(latent), first.slope(latent)
+        for warp in others:
+            own = X.new_tensor([[each == warp] for each in self._warps], dtype=torch.bool)
+            mean, slope = (
+                warp.inverse(latent).where(own, mean),
+                warp.slope(latent).where(own, slope),
+            )
+        variance = (self.units * slope).square() * self.cohort.outputscale * unexplained
+        return self.units * mean, variance
+
+
 @cache
-def _stations(dim: int, axis: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """``m x d`` points on a unit face across ``axis``, and their ``m x m`` `_apart`."""
-    if dim <= 2:
-        line = torch.linspace(0.01, 0.99, 11 if dim == 2 else 1, dtype=torch.float64, device=device)
-        points = line.unsqueeze(-1).repeat(1, dim)
-    else:
-        points = (1 - torch.cos(math.pi * Sampler(dim, 0, device).sobol(32))) / 2
-    return points, _apart(points, points, axis)
+def _stations(dim: int, device: torch.device) -> Tensor:
+    """``m x d`` points in the unit cube that cover each face if one axis is flattened."""
+    if dim > 2:
+        return (1 - torch.cos(math.pi * Sampler(dim, 0, device).sobol(32))) / 2
+    line = torch.linspace(0.01, 0.99, 11 if dim == 2 else 1, dtype=torch.float64, device=device)
+    return line.unsqueeze(-1).repeat(1, dim)
 
 
-def _apart(first: Tensor, second: Tensor, axis: int) -> Tensor:
-    """``m x n`` mean squared distances over all axes but one."""
-    squares = (first.unsqueeze(1) - second).square_()
-    squares[..., axis] = 0
-    return squares.sum(-1) / max(first.shape[1] - 1, 1)
+def _apart(first: Tensor, second: Tensor, along: Tensor) -> Tensor:
+    """``b x m x n`` mean squared distances, over the axes that ``b x d`` ones mark."""
+    squares = (first.unsqueeze(-2) - second.unsqueeze(-3)).square_()
+    return (squares * along[:, None, None]).sum(-1) / max(along.shape[1] - 1, 1)
 
 
 def _widening(apart: Tensor) -> Tensor:
@@ -76,47 +119,73 @@ def _widening(apart: Tensor) -> Tensor:
     return (1 + apart / STRAIGHT_RANGE**2).square()
 
 
-def _strip(own: Leaf, other: Leaf, axis: int, side: int) -> tuple[float, tuple[Probe, ...]]:
-    """The doubt about ``own`` at its lower (0) or upper (1) face, in the larger leaf's units."""
-    box, dim = own.box, own.box.dim
-    log_scale = max(own.log_scale, other.log_scale)
-    own_unit, other_unit = (math.exp(leaf.log_scale - log_scale) for leaf in (own, other))
+@pooled
+def _findings(strips: Sequence[_Strip]) -> list[_Finding]:
+    def bulk(strip: _Strip) -> Bulk:
+        return Bulk.of(max(strip.own, strip.other, key=len).process.X)
+
+    return in_groups(_examine, strips, bulk)
+
+
+def _examine(strips: list[_Strip]) -> list[_Finding]:
+    owners, others, axes, sides = zip(*strips, strict=True)
+    log_scales = [max(strip.own.log_scale, strip.other.log_scale) for strip in strips]
+    own, other = _Leaves(owners, log_scales), _Leaves(others, log_scales)
+    box, X = own.box, own.cohort.X
     face = Box(box.lower.maximum(other.box.lower), box.upper.minimum(other.box.upper))
-    grid, between = _stations(dim, axis, box.lower.device)
-    stations = face.from_unit(grid)
-    inward = torch.zeros_like(box.lower)
-    inward[axis] = (1 - 2 * side) * box.width[axis]
+    grid, side = _stations(box.dim, X.device), X.new_tensor(sides).unsqueeze(1)
+    across = X.new_tensor([[j == axis for j in range(box.dim)] for axis in axes])
+    stations, inward = face.from_unit(grid), across * (1 - 2 * side) * box.width
 
     # How deep the strip is at each station, in widths of the leaf.
-    X = own.gp.train_inputs[0]
-    count = min(len(X), NEAREST * max(dim - 1, 1))
-    depths, nearest = (X[:, axis] - side).abs().topk(count, largest=False)
-    mean, std = other.predict(own.data.X[nearest])
-    observed = own.sign * own_unit * own.data.values.linear[nearest]
-    witness = (other_unit * mean - observed).abs() > WITNESS_DEVIATIONS * other_unit * std
-    apart = _apart(box.to_unit(stations), X[nearest], axis)
-    straight = (depths * _widening(apart)).where(witness, math.inf)
-    blind = (depths + apart.sqrt()).minimum(straight).amin(1).clamp_max(1)
+    depths = ((X * across.unsqueeze(1)).sum(-1) - side).abs()
+    depths = depths if own.cohort.real is None else depths.where(own.cohort.real, math.inf)
+    depths, rows = depths.topk(min(X.shape[1], NEAREST * max(box.dim - 1, 1)), largest=False)
+    nearest = X.take_along_dim(rows.unsqueeze(-1), 1)
+    mean, variance = other.predict(box.from_unit(nearest))
+    observed = own.units * padded([leaf.data.values.linear for leaf in owners]).gather(1, rows)
+    witnesses = depths.where(
+        (mean - observed).abs() > WITNESS_DEVIATIONS * variance.sqrt(), math.inf
+    )
+    apart = _apart(box.to_unit(stations), nearest, 1 - across)
+    straight = witnesses.unsqueeze(1) * _widening(apart)
+    blind = (depths.unsqueeze(1) + apart.sqrt()).minimum(straight).amin(2).clamp_max(1)
 
     # At a kink the models agree on the face itself, so look halfway into the strip too.
-    points = torch.cat([stations, stations + blind.unsqueeze(-1) / 2 * inward])
-    (own_mean, own_std), (other_mean, other_std) = own.predict(points), other.predict(points)
-    expected = (own_unit * own_std).square() + (other_unit * other_std).square()
-    excess = (own_unit * own_mean - other_unit * other_mean).square() - SIGNIFICANCE * expected
-    difference = excess.nan_to_num().clamp(0, LARGEST_DIFFERENCE**2).sqrt().view(2, -1).amax(0)
-    errors = difference * blind * ((face.width + inward.abs()).prod() / len(grid) / math.sqrt(3))
-    if not (total := float(errors.sum())) > 0:
-        return 0.0, ()
+    points = torch.cat([stations, stations + blind.unsqueeze(-1) / 2 * inward.unsqueeze(1)], 1)
+    (mean, variance), (other_mean, other_variance) = own.predict(points), other.predict(points)
+    excess = (mean - other_mean).square() - SIGNIFICANCE * (variance + other_variance)
+    difference = excess.nan_to_num().clamp(0, LARGEST_DIFFERENCE**2).sqrt()
+    volume = (face.width + inward.abs()).prod(1, keepdim=True) / len(grid)
+    errors = difference.view(len(strips), 2, -1).amax(1) * blind * volume / math.sqrt(3)
 
-    closest, probes = float(depths.where(witness, 1.0).min()), []
-    for _ in range(min(len(grid), MOST_PROBES)):
-        pick = int(errors.argmax())
+    closest = witnesses.amin(1, keepdim=True).clamp_max(1)
+    picks, depths, gains = _probes(errors, blind, closest, _apart(grid, grid, 1 - across))
+    points = stations.take_along_dim(picks[..., None], 1) + depths[..., None] * inward[:, None]
+    return [
+        (total**2, tuple(map(Probe, places, worth))) if total > 0 else (0.0, ())
+        for total, places, worth in zip(errors.sum(1).tolist(), points, gains.tolist(), strict=True)
+    ]
+
+
+def _probes(errors: Tensor, blind: Tensor, closest: Tensor, between: Tensor) -> list[Tensor]:
+    """The stations, depths and gains of each strip's probes, all ``b x k``.
+
+    Args:
+        errors: ``b x m`` standard deviations of what each station may hide.
+        blind: ``b x m`` depths of the strips.
+        closest: ``b x 1`` depths of the nearest witnesses.
+        between: ``b x m x m`` values of `_apart` among the stations.
+    """
+    probes = []
+    for _ in range(min(errors.shape[1], MOST_PROBES)):
+        pick = errors.argmax(1, keepdim=True)
         # Bisection always fits some straight edge. Where the strip is much deeper than at the
         # closest witness, a point just behind that one puts straightness to the test instead.
-        depth = float(blind[pick])
-        depth = 1.5 * closest if depth > 3 * closest else depth / SECTION
-        after = errors * (depth * _widening(between[pick]) / blind).clamp_max(1).nan_to_num()
-        gain = float(errors.sum().square() - after.sum().square())
-        probes.append(Probe(stations[pick] + depth * inward, gain))
-        errors = after * (between[pick] > (STRAIGHT_RANGE / 2) ** 2)
-    return total**2, tuple(probes)
+        depth, apart = blind.gather(1, pick), between.take_along_dim(pick[..., None], 1)[:, 0]
+        depth = (1.5 * closest).where(depth > 3 * closest, depth / SECTION)
+        after = errors * (depth * _widening(apart) / blind).clamp_max(1).nan_to_num()
+        gain = errors.sum(1, keepdim=True).square() - after.sum(1, keepdim=True).square()
+        probes.append((pick, depth, gain))
+        errors = after * (apart > (STRAIGHT_RANGE / 2) ** 2)
+    return [torch.cat(column, 1) for column in zip(*probes, strict=True)]

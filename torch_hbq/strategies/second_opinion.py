@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torch_hbq.kernels import Chebyshev
-from torch_hbq.models.leaf import Leaf
+from torch_hbq.models.leaf import Leaf, leaves_of
 from torch_hbq.models.sample import Hypothesis
 from torch_hbq.strategies.calibration import Calibration, Doubt, Memo
 from torch_hbq.tree import Tree
@@ -80,7 +80,7 @@ def _band_limited(leaf: Leaf) -> float:
 
 def _shift(leaf: Leaf, hypothesis: Hypothesis, share: float) -> float:
     """The change to another model's estimate, if that has under ``share`` of the variance."""
-    rival = Leaf(replace(leaf.fit, hypothesis=hypothesis))
+    (rival,) = leaves_of([replace(leaf.fit, hypothesis=hypothesis)])
     shift, variance = float(rival.mean - leaf.mean), float(leaf.variance)
     allowed = rival.variance < share * variance and shift**2 < MOST_DEVIATIONS**2 * variance
     return shift if allowed else 0.0

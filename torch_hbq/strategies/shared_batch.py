@@ -52,7 +52,7 @@ class SharedBatch(LeafSelection):
         check_number("exploration", self.exploration, least=0, below=1)
 
     def select(self, tree: Tree, refinement: Refinement, context: Context) -> dict[Node, Tensor]:
-        X = torch.cat([node.box.from_unit(node.leaf.gp.train_inputs[0]) for node in tree.leaves()])
+        X = torch.cat([node.box.from_unit(node.leaf.process.X) for node in tree.leaves()])
         size = context.batch_size(max(self.least, round(self.growth * len(X))), context.remaining)
         batches: dict[Node, list[Tensor]] = defaultdict(list)
         scouts = int(self.exploration * (len(X) + size)) - int(self.exploration * len(X))

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hbq.models.cut_scan import scan_cuts
+from torch_hbq.models.cut_scan import CutScan, scan_cuts
 from torch_hbq.models.leaf import Leaf
 from torch_hbq.models.sample import Hypothesis
 from torch_hbq.tree import Cut
@@ -98,7 +98,15 @@ class CoordinateSearch(SplitSearch):
                 for axis, column in enumerate(leaf.data.X.T)
                 for position in self.cuts(column.unique())[0].tolist()
             ]
-        ranked = [self._best_on(leaf, axis, least_size, warps) for axis in range(leaf.box.dim)]
+        coordinates, orders = leaf.data.X.T.contiguous().sort(stable=True)
+        scans = [
+            CutScan(leaf.fit.problem.sample, self.trials(leaf, axis), warps, order)
+            for axis, order in enumerate(orders)
+        ]
+        ranked = [
+            self._best_on(leaf, axis, coordinates[axis], scans[axis], scores, least_size)
+            for axis, scores in enumerate(scan_cuts(scans))
+        ]
         score, best = max(ranked, key=lambda entry: entry[0])
         promising = self.least_gain is None or score > self.least_gain * len(leaf)
         return [replace(best, promising=promising)] if score > -math.inf else []
@@ -120,22 +128,20 @@ class CoordinateSearch(SplitSearch):
         return coordinates, below, len(coordinates) - torch.searchsorted(coordinates, coordinates)
 
     def _best_on(
-        self, leaf: Leaf, axis: int, least_size: int, warps: Sequence[Warp]
+        self, leaf: Leaf, axis: int, coordinates: Tensor, scan: CutScan, scores: Tensor, least: int
     ) -> tuple[float, Candidate]:
-        coordinates, order = leaf.data.X[:, axis].sort(stable=True)
-        trials = self.trials(leaf, axis)
-        scan = scan_cuts(leaf.fit.problem.sample, trials, warps, order)
-        scores, choices = scan.transpose(1, 2).flatten(2).max(-1)
-        positions, below, above = self.cuts(coordinates)
-        inside = (positions > leaf.box.lower[axis]) & (positions < leaf.box.upper[axis])
-        allowed = inside & (below >= least_size) & (above >= least_size)
-        parent = (
-            leaf.fit.log_likelihood / len(leaf) * (below + above).double()
-        )  # as in `Split.gain`
-        totals = (scores[0, below - 1] + scores[1, above - 1] - parent).where(allowed, -math.inf)
+        # What is left is a few vectors, and the decision is needed on the host anyway.
+        positions, below, above = (each.cpu().numpy() for each in self.cuts(coordinates))
+        sides, choices = (each.cpu().numpy() for each in scores.transpose(1, 2).flatten(2).max(-1))
+        lower, upper = leaf.box.lower.tolist()[axis], leaf.box.upper.tolist()[axis]
+        allowed = (positions > lower) & (positions < upper) & (below >= least) & (above >= least)
+        parent = leaf.fit.log_likelihood / len(leaf) * (below + above)  # as in `Split.gain`
+        totals = np.where(allowed, sides[0, below - 1] + sides[1, above - 1] - parent, -np.inf)
         best = totals.argmax()
-        picks = [int(choices[0, below[best] - 1]), int(choices[1, above[best] - 1])]
-        low, high = (replace(trials[k // len(warps)], warp=warps[k % len(warps)]) for k in picks)
+        low, high = (
+            replace(scan.hypotheses[k // len(scan.warps)], warp=scan.warps[k % len(scan.warps)])
+            for k in (choices[0, below[best] - 1], choices[1, above[best] - 1])
+        )
         cut = Cut(axis, float(positions[best]))
         return float(totals[best]), Candidate(cut, ((low,), (high,)), self.inherit_kernel)
 

@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-from torch_hbq.models.fitting import Fit
+from torch_hbq.models.fit_problem import Fit
 from torch_hbq.validation import check_count, check_number
 
 __all__ = ["BIC", "Split", "SplitTest"]

@@ -47,10 +47,10 @@ class TreeModel(Model):
     @classmethod
     def of_leaf(cls, leaf: Leaf) -> TreeModel:
         """One leaf alone, on its own unit cube, with its values divided by their magnitude."""
-        (X,), Y = leaf.gp.train_inputs, leaf.sign * leaf.warp.inverse(leaf.gp.train_targets)
+        X, Y = leaf.process.X, leaf.sign * leaf.warp.inverse(leaf.process.targets)
         cube = Box.unit(leaf.box.dim, X.device)
-        moved = Leaf(leaf.fit)
-        moved.gp, moved.integral, moved.box, moved.log_scale = leaf.gp, leaf.integral, cube, 0.0
+        moved = Leaf(leaf.fit, leaf.single, leaf.integral)
+        moved.box, moved.log_scale = cube, 0.0
         tree = Tree(Node(cube, Observations(X, Y), moved), IndependentSum())
         return cls([TreeProcess(tree, Domain(cube.lower, cube.upper))], X, Y.unsqueeze(-1))
 

@@ -29,10 +29,8 @@ CHUNK = 4096  # points per prediction, which bounds the memory
 
 def _log_surrogate(leaf: Leaf, local: Tensor) -> Tensor:
     """``n`` logarithms of the surrogate, at ``n x d`` points of the leaf's own unit cube."""
-    gp = leaf.gp
-    coefficients, (X,) = gp.unwhiten(gp.solved[1]), gp.train_inputs
-    latent = torch.cat([gp.correlation(chunk, X) @ coefficients for chunk in local.split(CHUNK)])
-    return leaf.warp.log_inverse(gp.constant + latent)
+    latent = torch.cat([leaf.single.mean_at(chunk[None])[0] for chunk in local.split(CHUNK)])
+    return leaf.warp.log_inverse(latent)
 
 
 @dataclass(frozen=True, eq=False)

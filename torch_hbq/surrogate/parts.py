@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from copy import deepcopy
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torch_hbq.box import Box
-from torch_hbq.models.gp import LeafGP
+from torch_hbq.models.cohort import Cohort
 from torch_hbq.models.leaf import Leaf
-from torch_hbq.models.warped import integrate_gp
+from torch_hbq.models.warped import integrals
 from torch_hbq.surrogate.linearisation import linearised
 from torch_hbq.tree import Node, Tree
 
@@ -49,25 +48,16 @@ class Part:
         """
         leaf, corners = self.node.leaf, torch.stack([self.box.lower, self.box.upper])
         if corners.requires_grad:
-            gp = self.frozen_gp(leaf.gp.train_targets)
-            return linearised(lambda probe: self.moments_of(gp, probe), corners)
+            return linearised(lambda probe: self.moments_of(leaf.single, probe), corners)
         with torch.no_grad():
-            return (
-                self.moments_of(leaf.gp, corners) if self.fraction < 1 else self._calibrated(leaf)
-            )
+            whole = not self.fraction < 1
+            return self._calibrated(leaf) if whole else self.moments_of(leaf.single, corners)
 
-    def moments_of(self, gp: LeafGP, corners: Tensor) -> Tensor:
+    def moments_of(self, single: Cohort, corners: Tensor) -> Tensor:
         """The same for a GP in place of the leaf's own, between ``2 x d`` corners."""
-        leaf = Leaf(self.node.leaf.fit)
-        leaf.gp, leaf.integral = gp, integrate_gp(gp, leaf.warp, Box(*leaf.box.to_unit(corners)))
-        return self._calibrated(leaf)
-
-    def frozen_gp(self, targets: Tensor) -> LeafGP:
-        """The leaf's GP on other targets, with hyperparameters that autograd does not record."""
-        own = self.node.leaf.gp
-        gp = own.with_data(own.train_inputs[0], targets, own.likelihood.noise)
-        gp.covar_module = deepcopy(own.covar_module)
-        return gp.requires_grad_(False)
+        own = self.node.leaf
+        (integral,) = integrals(single, own.warp, Box(*own.box.to_unit(corners)))
+        return self._calibrated(Leaf(own.fit, single, integral))
 
     def _calibrated(self, leaf: Leaf) -> Tensor:
         # A tree of this one leaf has the leaf's units.

@@ -146,7 +146,7 @@ class TreeProcess:
         points = X.reshape(-1, X.shape[-1]).double()
         unit, logarithmic = self.domain.to_unit(points), self.tree.data.logarithmic
         routes = list(self.tree.root.route(unit)) or [(self.nodes[0], unit.new_zeros(0).long())]
-        width = max(len(node.leaf.gp.train_targets) for node in self.nodes)
+        width = max(len(node.leaf.process.X) for node in self.nodes)
         pieces = [self._in_leaf(node, unit[index], width) for node, index in routes]
         order = torch.cat([index for _, index in routes]).argsort()
         columns = (torch.cat(column)[order] for column in zip(*pieces, strict=True))
@@ -158,10 +158,10 @@ class TreeProcess:
 
     def _in_leaf(self, node: Node, unit: Tensor, width: int) -> tuple[Tensor, ...]:
         """The fields of `Sites` for ``n x d`` points of one leaf, before the domain's weight."""
-        leaf, gp, count = node.leaf, node.leaf.gp, len(unit)
+        leaf, count = node.leaf, len(unit)
         local = leaf.box.to_unit(unit)
-        whitened = gp.whiten(local)
-        latent, variance = gp.mean_from(whitened), gp.unexplained(local, whitened)
+        at = leaf.single.at(local.unsqueeze(0))
+        whitened, latent, variance = at.whitened[0], at.mean[0], at.unexplained[0]
         spread = _spread(node)
         mean, gain = leaf.warp.inverse(latent), spread * leaf.warp.slope(latent)
         log_size = gain.abs().clamp_min(TINY).log() + (leaf.log_scale - self.tree.log_scale)
@@ -183,8 +183,8 @@ class TreeProcess:
             gain,
             log_size,
             variance,
-            unit.new_full((count,), gp.nugget),
-            (gp.noise / spread.square()).expand(count),
+            unit.new_full((count,), leaf.process.nugget),
+            unit.new_full((count,), leaf.process.noise / node.inflation),
         )
 
     def _covariance(self, a: Sites, b: Sites) -> Tensor:
@@ -192,7 +192,8 @@ class TreeProcess:
         rows = a.leaf.unsqueeze(-1)
         covariance = -(a.whitened @ b.whitened.mT)
         for number in set(a.leaf.unique().tolist()) & set(b.leaf.unique().tolist()):
-            prior = self.nodes[number].leaf.gp.correlation(a.local, b.local)
+            leaf = self.nodes[number].leaf
+            prior = leaf.kernel.gram(a.local, b.local) + leaf.process.offset
             covariance = covariance + prior * (rows == number)
         return covariance * (rows == b.leaf.unsqueeze(-2))
 
@@ -202,8 +203,12 @@ class TreeProcess:
         for number in sites.leaf.unique().tolist():
             node, mine = self.nodes[number], sites.leaf == number
             leaf = node.leaf
-            whitened = sites.whitened[mine][:, : len(leaf.gp.train_targets)]
-            own = leaf.gp.covariance_with(leaf.integral.projection, sites.local[mine], whitened)
+            own = leaf.single.covariance_with(
+                leaf.integral.functional,
+                leaf.integral.whitened[None],
+                leaf.single.kernels.points(sites.local[mine][None]),
+                sites.whitened[mine][None, :, : len(leaf.process.X)],
+            )
             scale = self.tree.factor(leaf) * leaf.sign * leaf.volume * _spread(node)
             covariance = covariance.masked_scatter(mine, scale * own)
         return covariance
@@ -214,15 +219,15 @@ class TreeProcess:
             variances = [
                 (self.tree.factor(node.leaf) * node.leaf.volume) ** 2
                 * node.inflation
-                * node.leaf.integral.projection.variance
+                * node.leaf.integral.variance
                 for node in self.nodes
             ]
         return torch.stack(variances).sum().clamp_min(TINY)
 
 
-def _spread(node: Node) -> Tensor:
+def _spread(node: Node) -> float:
     """The calibrated prior standard deviation of a leaf's GP."""
-    return (node.inflation * node.leaf.gp.outputscale.detach()).sqrt()
+    return math.sqrt(node.inflation * node.leaf.outputscale)
 
 
 def _whiten(factor: Tensor, vectors: Tensor) -> Tensor:

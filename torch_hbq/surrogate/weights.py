@@ -15,7 +15,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_hbq.models.gp import LeafGP
+from torch_hbq.models.cohort import Cohort
 from torch_hbq.models.leaf import Leaf
 from torch_hbq.surrogate.linearisation import value_and_jacobian
 from torch_hbq.surrogate.parts import Part
@@ -64,7 +64,7 @@ def value_weights(parts: Sequence[Part], total: Tensor, shift_is_uniform: bool) 
         values, stretch = _scaled_values(leaf)
         scaling = torch.ones_like(values) if data.logarithmic else values
         exact = [(stretch * scaling, torch.stack([mean, degree * variance]))]
-        gp = leaf.gp
+        gp = leaf.single
         if not data.logarithmic:
             if shift_is_uniform:
                 exact.append((stretch, torch.stack([part.box.volume, torch.zeros_like(mean)])))
@@ -79,17 +79,18 @@ def value_weights(parts: Sequence[Part], total: Tensor, shift_is_uniform: bool) 
 
 def _differentiate(part: Part) -> tuple[Tensor, Tensor]:
     """A part's two moments, and their ``n x 2`` derivatives in its GP's targets."""
+    leaf = part.node.leaf
 
     def moments(targets: Tensor) -> Tensor:
-        gp = part.frozen_gp(targets)
+        gp = Cohort.conditioned([replace(leaf.process, targets=targets)])
         mean, variance = part.moments_of(gp, torch.stack([part.box.lower, part.box.upper]).detach())
-        most_likely = gp.solved[1].square().mean()
-        if torch.isclose(most_likely, gp.outputscale, rtol=1e-2, atol=0):
+        most_likely = gp.residuals.square().mean()
+        if math.isclose(most_likely.item(), leaf.outputscale, rel_tol=1e-2):
             # The output scale is no free hyperparameter here: it follows the values.
             variance = variance * (most_likely / most_likely.detach())
         return torch.stack([mean, variance])
 
-    return value_and_jacobian(moments, part.node.leaf.gp.train_targets)
+    return value_and_jacobian(moments, leaf.process.targets)
 
 
 @torch.enable_grad()
@@ -104,27 +105,27 @@ def _scaled_values(leaf: Leaf) -> tuple[Tensor, Tensor]:
     return scaled, stretch.clamp(-MAX_STRETCH, MAX_STRETCH)
 
 
-def _faded(gp: LeafGP, slopes: Tensor, faintness: Tensor) -> tuple[LeafGP, Tensor]:
+def _faded(gp: Cohort, slopes: Tensor, faintness: Tensor) -> tuple[Cohort, Tensor]:
     """A GP to which faint values are noisy, and the ``n x 2`` weights that it gives instead."""
-    noise = gp.likelihood.noise + gp.outputscale * gp.nugget * faintness.square()
-    faded = gp.with_data(gp.train_inputs[0], gp.train_targets, noise)
-    factor = gp.solved[0]
-    return faded, torch.cholesky_solve(factor @ (factor.mT @ slopes), faded.solved[0])
+    (process,), (factor,) = gp.processes, gp.factor
+    noise = process.nugget * faintness.square()
+    noise = noise if process.noise_ratio is None else noise + process.noise_ratio
+    faded = Cohort.conditioned([replace(process, noise_ratio=noise)])
+    return faded, torch.cholesky_solve(factor @ (factor.mT @ slopes), faded.factor[0])
 
 
-def _made_exact(gp: LeafGP, weights: Tensor, exact: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
+def _made_exact(gp: Cohort, weights: Tensor, exact: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
     """The ``n x 2`` weights closest to these, in the GP's norm, that give each known answer.
 
     Args:
-        gp: The GP.
+        gp: The GP, as a cohort of one.
         weights: Weights of its targets.
         exact: Pairs of ``n`` changes of the targets and the 2 answers to them. If two cannot be
             told apart, the earlier one holds.
     """
-    factor = gp.solved[0]
     basis: list[Tensor] = []
     for change, answer in exact:
-        whitened = torch.linalg.solve_triangular(factor, change.unsqueeze(-1), upper=False)[:, 0]
+        whitened = gp.whiten(change[None])[0]
         free = whitened
         for earlier in basis * 2:  # once leaves round-off of the size of what was removed
             free = free - (earlier @ free) * earlier
@@ -132,5 +133,5 @@ def _made_exact(gp: LeafGP, weights: Tensor, exact: Sequence[tuple[Tensor, Tenso
         if length > COLLINEAR * whitened.norm():
             basis.append(free / length)
             missing = (answer - change @ weights) / length
-            weights = weights + gp.unwhiten(basis[-1]).outer(missing)
+            weights = weights + gp.unwhiten(basis[-1][None])[0].outer(missing)
     return weights

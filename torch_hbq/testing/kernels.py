@@ -232,8 +232,8 @@ def _check_boxes(kernel: ProductKernel, dim: int) -> None:
         f"{kernel.name} must be the product of its factors at its own lengthscales",
     )
     require(
-        _matches(kernel.variance(x), gram.diagonal()) and _matches(kernel.rows(x)(1), gram[1]),
-        f"{kernel.name}.variance and rows must give the diagonal and the rows of its Gram matrix",
+        _matches(kernel.variance(x), gram.diagonal()),
+        f"{kernel.name}.variance must give the diagonal of its Gram matrix",
     )
     # The mixed derivative of an integral in its upper corner is the integrand there.
     with torch.enable_grad():

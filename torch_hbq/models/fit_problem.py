@@ -1,0 +1,89 @@
+"""What a fit is asked, and what it answers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from torch_hbq.box import Box
+from torch_hbq.kernels import ProductKernel
+from torch_hbq.models.priors import Array, LengthscalePrior
+from torch_hbq.models.sample import Hypothesis, Sample
+
+__all__ = ["Effort", "Fit", "FitProblem", "ModelSpace"]
+
+
+@dataclass(frozen=True)
+class ModelSpace:
+    """The kernels among which a leaf chooses. See `torch_hbq.Method` for the fields."""
+
+    kernels: tuple[ProductKernel, ...]
+    lengthscale_per_axis: bool
+    order_per_axis: bool
+    thin: bool = False
+
+
+class Effort(Enum):
+    """How far a fit may move from its starting points."""
+
+    KEEP = auto()  # take the best start as it is
+    TUNE = auto()  # optimise the lengthscales of the best starts
+    SEARCH = auto()  # try every kernel and warp too
+
+
+@dataclass(frozen=True, eq=False)
+class FitProblem:
+    """One sample to fit.
+
+    Attributes:
+        sample: The data.
+        space: The kernels to choose from.
+        prior: The prior on the lengthscales.
+        anchor: ``d`` log lengthscales on which the prior may centre.
+        starts: Hypotheses that did well before. Without any, the effort is `Effort.SEARCH`.
+        effort: How far to look.
+    """
+
+    sample: Sample
+    space: ModelSpace
+    prior: LengthscalePrior
+    anchor: Array
+    starts: tuple[Hypothesis, ...] = ()
+    effort: Effort = Effort.SEARCH
+
+    def log_prior(self, log_lengthscale: Array) -> tuple[Array, Array]:
+        """The log prior of ``... x d`` values, and its gradient. A shared one counts once."""
+        density, gradient = self.prior.log_density(log_lengthscale, self.anchor)
+        share = 1.0 if self.space.lengthscale_per_axis else 1 / density.shape[-1]
+        return share * density.sum(-1), share * gradient
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A hypothesis and how well it explains a problem's data.
+
+    Attributes:
+        log_likelihood: The profile log likelihood of the raw values, without the prior.
+        score: That plus the log prior; fits are ranked by it.
+    """
+
+    problem: FitProblem
+    hypothesis: Hypothesis
+    log_likelihood: float
+    score: float
+
+    @property
+    def box(self) -> Box:
+        """The box that was fitted, in the unit cube of the whole domain."""
+        return self.problem.sample.box
+
+    @property
+    def size(self) -> int:
+        """The number of points."""
+        return len(self.problem.sample)
+
+    @property
+    def num_parameters(self) -> int:
+        """The continuous parameters: lengthscales, output scale and any constant mean."""
+        sample, space = self.problem.sample, self.problem.space
+        return (sample.dim if space.lengthscale_per_axis else 1) + 1 + sample.constant_mean
