@@ -215,7 +215,7 @@ def test_a_pool_merges_calls_in_order_and_in_groups(monkeypatch):
     monkeypatch.setattr(pooling, "MOST_TASKS", 3)
     calls = []
 
-    @pooled
+    @pooled()
     def double(items):
         calls.append(list(items))
         return [2 * item for item in items]
@@ -246,7 +246,7 @@ def test_an_error_unwinds_all_tasks_and_leaves_no_thread(error, in_task):
 
     def waiting():
         try:
-            pooled(fail)([1])
+            pooled()(fail)([1])
         finally:
             unwound.append(True)
 

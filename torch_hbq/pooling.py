@@ -1,14 +1,13 @@
 """Running tasks in turn, so that their calls of a batched function can be made as one.
 
-A run reaches its fits deep inside its strategies. A thread lets it wait there for other runs,
-without the strategies knowing. Only one thread runs at a time, in a fixed order, so nothing needs a
-lock and the outcome is deterministic.
+A run reaches its matrix algebra deep inside its strategies. A thread lets it wait there for other
+runs, without the strategies knowing. Only one thread runs at a time, in a fixed order, so nothing
+needs a lock and the outcome is deterministic.
 """
 
 from __future__ import annotations
 
 import threading
-from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -32,26 +31,36 @@ MOST_TASKS = 64
 _current = threading.local()
 
 
-def pooled(
-    function: Callable[[Sequence[Item]], list[Answer]],
-) -> Callable[[Sequence[Item]], list[Answer]]:
-    """Let the tasks of a `Pool` share calls of a function that answers each item on its own."""
+Batched = Callable[[Sequence[Item]], list[Answer]]
 
-    @wraps(function)
-    def wrapper(items: Sequence[Item]) -> list[Answer]:
-        task = getattr(_current, "task", None)
-        if task is None or not items:
-            return function(items)
-        answers: list[Answer] = task.wait_for(_Call(function, items))
-        return answers
 
-    return wrapper
+def pooled(patience: int = 0) -> Callable[[Batched[Item, Answer]], Batched[Item, Answer]]:
+    """Let the tasks of a `Pool` share calls of a function that answers each item on its own.
+
+    Args:
+        patience: Tasks drift apart. A call waits while any less patient one can be made, so that
+            the others catch up. Give more to a function that is dear to start or comes late.
+    """
+
+    def decorate(function: Batched[Item, Answer]) -> Batched[Item, Answer]:
+        @wraps(function)
+        def wrapper(items: Sequence[Item]) -> list[Answer]:
+            task = getattr(_current, "task", None)
+            if task is None or not items:
+                return function(items)
+            answers: list[Answer] = task.wait_for(_Call(function, items, patience))
+            return answers
+
+        return wrapper
+
+    return decorate
 
 
 @dataclass(frozen=True)
 class _Call:
-    function: Callable[[Sequence[Any]], list[Any]]
+    function: Batched[Any, Any]
     items: Sequence[Any]
+    patience: int
 
 
 class _Cancelled(BaseException):
@@ -135,8 +144,7 @@ class Pool:
             for task in tasks:
                 task.start(self._executor)
             while calls := {task: task.call for task in tasks if task.call}:
-                # Tasks drift apart. The longest queue goes first, and the others may yet grow.
-                function = Counter(call.function for call in calls.values()).most_common(1)[0][0]
+                function = min(calls.values(), key=lambda call: call.patience).function
                 calls = {task: call for task, call in calls.items() if call.function is function}
                 answers = iter(function([item for call in calls.values() for item in call.items]))
                 for task, call in calls.items():

@@ -184,13 +184,17 @@ class Tree:
 
     def variance(self, node: Node) -> Tensor:
         """The calibrated variance of a leaf's integral."""
-        return self.factor(node.leaf) ** 2 * node.inflation * node.leaf.variance + node.doubt
+        return node.box.lower.new_tensor(self.figures(node)[1])
+
+    def figures(self, node: Node) -> tuple[float, float]:
+        """The calibrated mean and variance of a leaf's integral, on the host."""
+        factor, (mean, variance, _) = self.factor(node.leaf), node.leaf.figures
+        return factor * mean + node.shift, factor**2 * node.inflation * variance + node.doubt
 
     def leaf_estimates(self) -> tuple[Tensor, Tensor]:
         """The means and the variances of the ``k`` leaves' integrals."""
-        nodes = self.leaves()
-        means = [self.factor(node.leaf) * node.leaf.mean + node.shift for node in nodes]
-        return torch.stack(means), torch.stack([self.variance(node) for node in nodes])
+        table = self.root.box.lower.new_tensor([self.figures(node) for node in self.leaves()])
+        return table[:, 0], table[:, 1]
 
     def floor(self) -> float:
         """The part of the integral's variance that is round-off."""

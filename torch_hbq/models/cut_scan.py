@@ -40,7 +40,7 @@ class CutScan(NamedTuple):
     order: Tensor
 
 
-@pooled
+@pooled(patience=3)
 def scan_cuts(scans: Sequence[CutScan]) -> list[Tensor]:
     """For each scan, ``2 x h x n x w`` log likelihoods: from the front, then from the back."""
     return in_groups(_scan, scans, _bulk)

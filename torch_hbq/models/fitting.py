@@ -263,7 +263,7 @@ def _thinned(problem: FitProblem) -> FitProblem:
     return replace(problem, sample=thin)
 
 
-@pooled
+@pooled(patience=4)
 def fit(problems: Sequence[FitProblem]) -> list[Fit]:
     """The best hypothesis for each problem."""
     rankings = _rank([_thinned(problem) for problem in problems])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -27,6 +28,20 @@ TAIL_DEGREES = 4
 ATTAINABLE = 5e-7
 # A leaf is exact within this multiple of its round-off variance.
 EXACT = 4.0
+
+
+class Figures(NamedTuple):
+    """A leaf's integral as plain numbers, for the decisions of the tree.
+
+    Attributes:
+        mean: The estimate.
+        variance: Its variance, as the GP has it.
+        floor: The part of that which is round-off.
+    """
+
+    mean: float
+    variance: float
+    floor: float
 
 
 class Leaf:
@@ -89,41 +104,45 @@ class Leaf:
         return float(self.box.volume)
 
     @cached_property
+    def _moments(self) -> Tensor:
+        """The `figures`, with their graph."""
+        volume, sign, moments = self.volume, self.sign, self.integral.moments
+        # What the precision of the values leaves uncertain, however many there are.
+        round_off = (self.data.relative_round_off * moments[:1]).square()
+        variances = volume**2 * (moments[1:] + round_off)
+        return torch.cat([sign * volume * moments[:1], variances])
+
+    @property
     def mean(self) -> Tensor:
         """The estimate of the integral."""
-        return self.sign * self.volume * self.integral.mean
+        return self._moments[0]
 
-    @cached_property
-    def _round_off(self) -> Tensor:
-        """What the precision of the values leaves uncertain, however many there are."""
-        return (self.data.relative_round_off * self.mean).square()
-
-    @cached_property
+    @property
     def variance(self) -> Tensor:
         """The variance of the integral, as the GP has it."""
-        own = self.integral.variance + self.integral.rule_variance
-        return self.volume**2 * own + self._round_off
+        return self._moments[1]
 
     @cached_property
-    def floor(self) -> Tensor:
-        """The part of `variance` that is round-off."""
-        return self.volume**2 * self.integral.floor + self._round_off
+    def figures(self) -> Figures:
+        """`mean` and `variance` on the host."""
+        return Figures(*self._moments.tolist())
 
     @cached_property
     def round_off(self) -> float:
-        """`floor`, as far as no other model could lower it.
+        """The variance's floor, as far as no other model could lower it.
 
         The floor grows with the output scale. Where that dwarfs the values, a split will help.
         """
-        size = self.volume * self.data.values.linear.abs().mean() if self.warp.linear else self.mean
-        allowed = (ATTAINABLE + self.data.relative_round_off) * float(size)
-        flat = not self.data.values.linear.any()
-        return float(self.floor) if flat else min(float(self.floor), allowed**2)
+        typical, (mean, _, floor) = float(self.data.values.linear.abs().mean()), self.figures
+        size = self.volume * typical if self.warp.linear else mean
+        allowed = (ATTAINABLE + self.data.relative_round_off) * size
+        return min(floor, allowed**2) if typical else floor
 
     @property
     def exact(self) -> bool:
         """Whether `variance` is little more than round-off."""
-        return float(self.variance) <= EXACT * self.round_off
+        _, variance, floor = self.figures
+        return variance <= EXACT * floor and variance <= EXACT * self.round_off
 
     def variance_reductions(self, X: Tensor) -> Tensor:
         """How much each of ``q x d`` points, taken in order, would lower `variance`.
@@ -197,7 +216,7 @@ class Leaf:
         return mean, self.volume**2 * self.outputscale * correlation
 
 
-@pooled
+@pooled(patience=1)
 def leaves_of(fits: Sequence[Fit]) -> list[Leaf]:
     """Condition each fit's GP, and integrate it."""
     return in_groups(_leaves_of, fits, _bulk)

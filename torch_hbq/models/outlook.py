@@ -81,13 +81,13 @@ class Outlook:
         return torch.cat(picks, 2).squeeze(1)
 
 
-@pooled
+@pooled()
 def marginals(prospects: Sequence[Prospect]) -> list[tuple[Tensor, Tensor]]:
     """For each prospect, the GP's ``q`` means and variances at its points."""
     return in_groups(_marginals, prospects, _bulk)
 
 
-@pooled
+@pooled(patience=6)
 def variance_reductions(prospects: Sequence[Prospect]) -> list[Tensor]:
     """For each prospect, its `Outlook.reductions`."""
     return in_groups(_reductions, prospects, _bulk)

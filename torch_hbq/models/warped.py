@@ -65,6 +65,11 @@ class Integral:
     peak: Tensor | None = None
     height: Tensor | float = 0.0
 
+    @property
+    def moments(self) -> Tensor:
+        """The mean, the whole variance and its floor."""
+        return torch.stack([self.mean, self.variance + self.rule_variance, self.floor])
+
     def given(self, single: Cohort) -> Integral:
         """The same estimate, with the variance that a GP with more points leaves of it."""
         (other,) = _linear(single, self.functional)

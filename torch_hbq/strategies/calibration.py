@@ -121,8 +121,8 @@ class UnseenPeak(Calibration):
         doubts = []
         for node in tree.leaves():
             if (peak := memo(self._unseen, node.leaf)) is not None:
-                variance = float(tree.factor(node.leaf) * node.leaf.mean) ** 2
-                probe = Probe(peak, variance + float(tree.variance(node)))  # it comes first
+                variance = (tree.factor(node.leaf) * node.leaf.figures.mean) ** 2
+                probe = Probe(peak, variance + tree.figures(node)[1])  # it comes first
                 doubts.append(Doubt(node, variance=variance, probes=(probe,)))
         return doubts
 

@@ -70,7 +70,7 @@ def greedy_order(leaf: Leaf, local: Tensor, count: int) -> Tensor:
     return outlook.greedy_order(count, local.new_ones(1, len(local)))[0]
 
 
-@pooled
+@pooled(patience=5)
 def _choices(requests: Sequence[_Request]) -> list[Tensor]:
     return in_groups(_choose, requests, _bulk)
 

@@ -91,7 +91,7 @@ class GaussLattice:
 
     def _converges(self, leaf: Leaf, left: float, count: int) -> bool:
         share = (len(leaf) / (len(leaf) + count)) ** (2 * self.least_rate)
-        return left <= share * float(leaf.variance) + 2 * leaf.round_off
+        return left <= share * leaf.figures.variance + 2 * leaf.round_off
 
 
 def _left(leaf: Leaf, X: Tensor) -> float:

@@ -119,7 +119,7 @@ def _widening(apart: Tensor) -> Tensor:
     return (1 + apart / STRAIGHT_RANGE**2).square()
 
 
-@pooled
+@pooled(patience=2)
 def _findings(strips: Sequence[_Strip]) -> list[_Finding]:
     def bulk(strip: _Strip) -> Bulk:
         return Bulk.of(max(strip.own, strip.other, key=len).process.X)

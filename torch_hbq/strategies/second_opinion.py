@@ -56,11 +56,13 @@ class ShorterLengthscale(Calibration):
     """
 
     def review(self, tree: Tree, memo: Memo) -> list[Doubt]:
-        least = LEAST_SHARE * tree.leaf_estimates()[1].sum()
+        variances = {node: tree.figures(node)[1] for node in tree.leaves()}
+        least = LEAST_SHARE * sum(variances.values())
         return [
             Doubt(node, shift=tree.factor(node.leaf) * memo(_shortened, node.leaf))
-            for node in tree.leaves()
-            if node.leaf.variance <= NEAR_FLOOR * node.leaf.floor and tree.variance(node) >= least
+            for node, variance in variances.items()
+            if node.leaf.figures.variance <= NEAR_FLOOR * node.leaf.figures.floor
+            and variance >= least
         ]
 
 
@@ -81,6 +83,6 @@ def _band_limited(leaf: Leaf) -> float:
 def _shift(leaf: Leaf, hypothesis: Hypothesis, share: float) -> float:
     """The change to another model's estimate, if that has under ``share`` of the variance."""
     (rival,) = leaves_of([replace(leaf.fit, hypothesis=hypothesis)])
-    shift, variance = float(rival.mean - leaf.mean), float(leaf.variance)
-    allowed = rival.variance < share * variance and shift**2 < MOST_DEVIATIONS**2 * variance
+    shift, variance = rival.figures.mean - leaf.figures.mean, leaf.figures.variance
+    allowed = rival.figures.variance < share * variance and shift**2 < MOST_DEVIATIONS**2 * variance
     return shift if allowed else 0.0

@@ -72,7 +72,7 @@ class SharedBatch(LeafSelection):
         self, tree: Tree, size: int, refinement: Refinement, context: Context
     ) -> tuple[list[_Offer], dict[Node, Tensor]]:
         """The ``size`` best offers, and the proposals of the leaves that could compete."""
-        own = {node: max(float(tree.variance(node)) - node.doubt, 0.0) for node in tree.leaves()}
+        own = {node: max(tree.figures(node)[1] - node.doubt, 0.0) for node in tree.leaves()}
         nodes, total = sorted(own, key=lambda node: -own[node]), sum(own.values()) or math.inf
         probes = [_Offer(p.gain, node, p.point) for node in nodes for p in node.probes]
         offers = [
@@ -88,7 +88,7 @@ class SharedBatch(LeafSelection):
             count = size if context.wanted else min(size, max(self.least, len(leaf)))
             count = min(count, self.least + int(MOST_SHARES * size * own[node] / total))
             # Nor can its points gain more, together, than the variance that it has.
-            bar, variance = offers[-1].gain if len(offers) == size else 0.0, float(leaf.variance)
+            bar, variance = offers[-1].gain if len(offers) == size else 0.0, leaf.figures.variance
             if bar * count > weight * variance:
                 count = int(weight * variance / bar)
             if count:

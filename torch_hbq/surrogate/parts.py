@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -60,9 +60,7 @@ class Part:
         return self._calibrated(Leaf(own.fit, single, integral))
 
     def _calibrated(self, leaf: Leaf) -> Tensor:
-        # A tree of this one leaf has the leaf's units.
-        alone = replace(self.node, model=leaf, data=leaf.data, doubt=0.0)
-        return torch.stack([leaf.mean, replace(self.tree, root=alone).variance(alone)])
+        return torch.stack([leaf.mean, self.node.inflation * leaf.variance])
 
 
 def parts_within(tree: Tree, box: Box) -> list[Part]:
