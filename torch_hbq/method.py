@@ -137,7 +137,7 @@ class Method:
             selection=SharedBatch(),
             refinement=GreedyRefinement(),
             split_search=GapSearch(least_gain=-0.5),
-            split_test=BIC(min_child_size=2, per_axis=2),
+            split_test=BIC(min_child_size=2, per_axis=2, face_penalty=2),
             eager_splits=True,
             max_leaf_size=512,
             search_after=1.4,

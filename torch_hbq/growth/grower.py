@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from torch_hbq.box import Box
 from torch_hbq.growth.modeller import Modeller
@@ -24,6 +25,8 @@ SURPRISE_ALLOWANCE = 10.0
 # This much growth is enough for a new search at the end of a run. So it is for the main leaf while
 # a search is cheap, if its kernel is analytic: stale lengthscales cost those most.
 SOON, CHEAP_SEARCH = 1.1, 128
+# A larger leaf searches after losing points only if they held this share of its misfit.
+SPOILT_SHARE = 0.25
 
 
 class Grower:
@@ -86,7 +89,9 @@ class Grower:
             _halve(node)
         if node.cut is None:
             starts = (own.fit.hypothesis.moved(own.box, box),) if own else ()
-            effort = _effort(node, search_after)
+            # A leaf that has outgrown its limit needs a model only to find its cut.
+            outgrown = own is not None and 2 * len(own) > len(data) > self.modeller.capacity
+            effort = Effort.KEEP if outgrown else _effort(node, search_after)
             return {node: self.modeller.problem(box, data, parent, starts, effort)}
         boxes = box.split(node.cut.axis, node.cut.position)
         parts = [data.within(each) for each in boxes]
@@ -104,7 +109,7 @@ class Grower:
 
 
 def _effort(node: Node, search_after: float) -> Effort:
-    """A leaf keeps its hyperparameters until it has grown enough, lost points or been surprised."""
+    """A leaf keeps its hyperparameters until it has grown, lost bad points or been surprised."""
     leaf, data = node.model, node.data
     if leaf is None or node.searched_at == 0 or search_after == 1:
         return Effort.SEARCH
@@ -112,14 +117,23 @@ def _effort(node: Node, search_after: float) -> Effort:
         search_after = min(search_after, SOON)
     if len(data) >= search_after * node.searched_at and not leaf.exact:
         return Effort.SEARCH
-    seen, _ = leaf.find(data.X)
-    if int(seen.sum()) < len(leaf):
+    seen, rows = leaf.find(data.X)
+    if int(seen.sum()) < len(leaf) and _was_spoilt(leaf, rows[seen]):
         return Effort.SEARCH
     if seen.all():
         return Effort.KEEP
     _, errors, variances = leaf.errors(data.select(~seen))
     excess = float((errors.square() / variances - 1).sum())
     return Effort.KEEP if excess < len(leaf) + SURPRISE_ALLOWANCE else Effort.SEARCH
+
+
+def _was_spoilt(leaf: Leaf, kept: Tensor) -> bool:
+    """Whether the points outside the rows ``kept``, which a leaf loses, may have shaped it."""
+    if len(leaf) <= CHEAP_SEARCH:
+        return True
+    errors, variances = leaf.leave_one_out
+    misfit = errors.square() / variances
+    return bool(misfit[kept].sum() < (1 - SPOILT_SHARE) * misfit.sum())
 
 
 def _halve(node: Node) -> None:

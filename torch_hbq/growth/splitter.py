@@ -115,6 +115,9 @@ class Splitter:
         children = [Node(leaf.box, leaf.data, leaf, searched_at=len(leaf)) for leaf in leaves]
         for node, *pair in zip(chosen, children[::2], children[1::2], strict=True):
             node.branch(proposals[node][0], tuple(pair))
+            # Where only its size splits a leaf whose attempts have failed, its parts wait too.
+            for child in pair if node.retry_at and self.modeller.oversized(node) else ():
+                child.tested_at, child.retry_at = len(child.data), 2 * len(child.data)
         return children
 
     def _best_cuts(self, nodes: Sequence[Node], least_size: int) -> dict[Node, Proposal]:

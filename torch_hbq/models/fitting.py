@@ -10,7 +10,6 @@ from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from botorch.optim.batched_lbfgs_b import fmin_l_bfgs_b_batched
 
 from torch_hbq.models.fit_problem import Effort, Fit, FitProblem
@@ -20,7 +19,6 @@ from torch_hbq.models.sample import (
     LOG_LENGTHSCALE_RANGE,
     LOG_NOISE_RATIO_RANGE,
     Hypothesis,
-    Sample,
 )
 from torch_hbq.pooling import pooled
 
@@ -258,9 +256,7 @@ def _thinned(problem: FitProblem) -> FitProblem:
     size = min(max(len(sample) // 2, least), most)
     if problem.effort is not Effort.SEARCH or not problem.space.thin or len(sample) < 1.25 * size:
         return problem
-    rows = torch.linspace(0, len(sample) - 1, size, device=sample.X.device).long()
-    thin = Sample(sample.box, sample.data.select(rows), sample.warps, sample.constant_mean)
-    return replace(problem, sample=thin)
+    return replace(problem, sample=sample.thinned(size))
 
 
 @pooled(patience=4)

@@ -141,6 +141,11 @@ class Sample:
             self._warped[warp] = values, warp.log_slope(values)
         return self._warped[warp]
 
+    def thinned(self, size: int) -> Sample:
+        """An evenly spaced share of the points."""
+        rows = torch.linspace(0, len(self) - 1, size, device=self.X.device).long()
+        return Sample(self.box, self.data.select(rows), self.warps, self.constant_mean)
+
     def _noise(self) -> tuple[Tensor | None, float]:
         std, values = self.data.noise, self.data.values
         if std is None:

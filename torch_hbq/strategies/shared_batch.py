@@ -44,7 +44,7 @@ class SharedBatch(LeafSelection):
 
     growth: float = 0.15
     least: int = 4
-    exploration: float = 0.1
+    exploration: float = 0.05
 
     def __post_init__(self) -> None:
         check_number("growth", self.growth, least=0)
@@ -89,6 +89,8 @@ class SharedBatch(LeafSelection):
             count = min(count, self.least + int(MOST_SHARES * size * own[node] / total))
             # Nor can its points gain more, together, than the variance that it has.
             bar, variance = offers[-1].gain if len(offers) == size else 0.0, leaf.figures.variance
+            if len(offers) >= self.least and not context.wanted:
+                bar = max(bar, LEAST_WORTH * offers[0].gain)
             if bar * count > weight * variance:
                 count = int(weight * variance / bar)
             if count:

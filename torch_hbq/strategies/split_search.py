@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_hbq.models.cut_scan import CutScan, scan_cuts
 from torch_hbq.models.leaf import Leaf
-from torch_hbq.models.sample import Hypothesis
+from torch_hbq.models.sample import Hypothesis, Sample
 from torch_hbq.tree import Cut
 from torch_hbq.warps import Warp
 
@@ -30,6 +30,8 @@ __all__ = [
 TRIAL_STEPS = (-1.5, -0.7, 0.0, 0.7, 1.5)
 # Trial log lengthscales of the smoothest kernel, in widths of the parent.
 SMOOTH_LEVELS = (-2.0, -1.2, -0.4, 1.0)
+# Above this many points, a method with a thinned search thins the search for a cut too.
+THINNED_ABOVE = 256
 
 
 @dataclass(frozen=True)
@@ -98,16 +100,15 @@ class CoordinateSearch(SplitSearch):
                 for axis, column in enumerate(leaf.data.X.T)
                 for position in self.cuts(column.unique())[0].tolist()
             ]
-        coordinates, orders = leaf.data.X.T.contiguous().sort(stable=True)
-        scans = [
-            CutScan(leaf.fit.problem.sample, self.trials(leaf, axis), warps, order)
-            for axis, order in enumerate(orders)
-        ]
-        ranked = [
-            self._best_on(leaf, axis, coordinates[axis], scans[axis], scores, least_size)
-            for axis, scores in enumerate(scan_cuts(scans))
-        ]
-        score, best = max(ranked, key=lambda entry: entry[0])
+        sample = leaf.fit.problem.sample
+        trials = {axis: self.trials(leaf, axis) for axis in range(leaf.box.dim)}
+        if leaf.fit.problem.space.thin and len(sample) > THINNED_ABOVE:
+            # Half of the points choose the axis and the kernels, and all of them place the cut.
+            half = sample.thinned(len(sample) // 2)
+            score, best = self._best(leaf, half, trials, max(least_size // 2, 1), warps)
+            if score > -math.inf:
+                trials = {best.cut.axis: [start for (start,) in best.starts]}
+        score, best = self._best(leaf, sample, trials, least_size, warps)
         promising = self.least_gain is None or score > self.least_gain * len(leaf)
         return [replace(best, promising=promising)] if score > -math.inf else []
 
@@ -126,6 +127,23 @@ class CoordinateSearch(SplitSearch):
         """For ``n`` sorted coordinates: the cuts, and the numbers of points below and above."""
         below = torch.searchsorted(coordinates, coordinates, right=True)
         return coordinates, below, len(coordinates) - torch.searchsorted(coordinates, coordinates)
+
+    def _best(
+        self,
+        leaf: Leaf,
+        sample: Sample,
+        trials: dict[int, list[Hypothesis]],
+        least: int,
+        warps: Sequence[Warp],
+    ) -> tuple[float, Candidate]:
+        """The most likely cut along the axes of ``trials``, and its gain in log likelihood."""
+        coordinates, orders = sample.data.X.T.contiguous().sort(stable=True)
+        scans = [CutScan(sample, own, warps, orders[axis]) for axis, own in trials.items()]
+        ranked = (
+            self._best_on(leaf, axis, coordinates[axis], scan, scores, least)
+            for axis, scan, scores in zip(trials, scans, scan_cuts(scans), strict=True)
+        )
+        return max(ranked, key=lambda entry: entry[0])
 
     def _best_on(
         self, leaf: Leaf, axis: int, coordinates: Tensor, scan: CutScan, scores: Tensor, least: int

@@ -61,15 +61,19 @@ class BIC(SplitTest):
         min_child_size: The fewest points in a child. None takes ``5^d``.
         max_splits: A cap on the splits in the tree.
         per_axis: How many more points a child needs for each axis.
+        face_penalty: A further multiplier above one dimension, where a cut opens a whole face that
+            both children must cover with points.
     """
 
     penalty: float = 1.0
     min_child_size: int | None = None
     max_splits: int | None = None
     per_axis: int = 0
+    face_penalty: float = 1.0
 
     def __post_init__(self) -> None:
         check_number("penalty", self.penalty, least=0)
+        check_number("face_penalty", self.face_penalty, least=0)
         if self.min_child_size is not None:
             check_count("min_child_size", self.min_child_size, least=2)
         check_count("per_axis", self.per_axis, least=0)
@@ -78,7 +82,8 @@ class BIC(SplitTest):
 
     def margin(self, split: Split) -> float:
         added = (len(split.children) - 1) * (split.parent.num_parameters + 1)
-        return split.gain - self.penalty * added / 2 * math.log(split.parent.size)
+        penalty = self.penalty * (self.face_penalty if split.parent.box.dim > 1 else 1)
+        return split.gain - penalty * added / 2 * math.log(split.parent.size)
 
     def least_size(self, dim: int) -> int:
         return (self.min_child_size or super().least_size(dim)) + self.per_axis * dim
