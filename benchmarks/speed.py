@@ -5,9 +5,9 @@ import json
 import os
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import partial
 from pathlib import Path
 
 from benchmarks.speed_trial import INTEGRANDS
@@ -35,7 +35,9 @@ class Timing:
         )
 
 
-@cache
+Work = Callable[[], Timing]
+
+
 def timed(python: str, work: str, integrand: str, budget: int, count: int, device: str) -> Timing:
     """Do the work in a process of its own, which has one thread and its own peak of memory."""
     arguments = json.dumps([work, integrand, budget, count, device])
@@ -51,22 +53,29 @@ def timed(python: str, work: str, integrand: str, budget: int, count: int, devic
     return Timing(**json.loads(done.stdout.splitlines()[-1]))
 
 
+def quickest(works: list[Work], repeats: int) -> list[Timing]:
+    """Each work's best of several runs. They take turns, so that a slow spell hits all alike."""
+    rounds = [[work() for work in works] for _ in range(repeats)]
+    return [min(runs, key=lambda run: run.seconds) for runs in zip(*rounds, strict=True)]
+
+
 def faster(work: str, integrand: str, this: Timing, other: Timing, target: int) -> list[object]:
     ratio = other.seconds / this.seconds
     return [work, integrand, this, other, f"{ratio:.1f}x faster", f"{target}x", ratio >= target]
 
 
-def table(rows: list[str], device: str, emukit_python: str) -> Iterator[list[object]]:
-    def ours(integrand: str, budget: int, work: str = "loop", problems: int = 1) -> Timing:
-        return timed(sys.executable, work, integrand, budget, problems, device)
+def table(rows: list[str], device: str, emukit_python: str, repeats: int) -> Iterator[list[object]]:
+    def ours(integrand: str, budget: int, work: str = "loop", problems: int = 1) -> Work:
+        return partial(timed, sys.executable, work, integrand, budget, problems, device)
 
     if "emukit" in rows:
         for budget, target in TIMES_FASTER_THAN_EMUKIT.items():
             for name in INTEGRANDS:
-                rival = timed(emukit_python, "emukit", name, budget, 1, "cpu")
-                yield faster(f"{budget} against Emukit", name, ours(name, budget), rival, target)
+                rival = partial(timed, emukit_python, "emukit", name, budget, 1, "cpu")
+                this, other = quickest([ours(name, budget), rival], repeats)
+                yield faster(f"{budget} against Emukit", name, this, other, target)
     if "scaling" in rows:
-        small, large = (ours("kinked", budget) for budget in SCALING_BUDGETS)
+        small, large = quickest([ours("kinked", budget) for budget in SCALING_BUDGETS], repeats)
         ratio = large.seconds / small.seconds
         yield [
             "{1:,} against {0:,}".format(*SCALING_BUDGETS),
@@ -79,7 +88,8 @@ def table(rows: list[str], device: str, emukit_python: str) -> Iterator[list[obj
         ]
     if "batch" in rows:
         for name in INTEGRANDS:
-            batch, loop = (ours(name, BATCH_BUDGET, w, BATCH_PROBLEMS) for w in ("batch", "loop"))
+            works = [ours(name, BATCH_BUDGET, w, BATCH_PROBLEMS) for w in ("batch", "loop")]
+            batch, loop = quickest(works, repeats)
             work = f"Batch of {BATCH_PROBLEMS} against a loop"
             yield faster(work, name, batch, loop, TIMES_FASTER_THAN_LOOP)
 
@@ -91,6 +101,9 @@ def main() -> None:
     parser.add_argument(
         "--emukit-python", default=sys.executable, help="an interpreter that has Emukit and GPy"
     )
+    parser.add_argument(
+        "--repeats", type=int, default=1, help="take the quickest of this many runs"
+    )
     options = parser.parse_args()
     if options.device.startswith("cuda"):
         import torch
@@ -99,7 +112,7 @@ def main() -> None:
             print("Skipped: no CUDA device is available.")
             return
     print(f"| {' | '.join(HEADINGS)} |\n{'|---' * len(HEADINGS)}|", flush=True)
-    for *cells, met in table(options.rows, options.device, options.emukit_python):
+    for *cells, met in table(options.rows, options.device, options.emukit_python, options.repeats):
         print(f"| {' | '.join(map(str, cells))} | {'yes' if met else 'no'} |", flush=True)
 
 

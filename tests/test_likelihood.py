@@ -140,11 +140,15 @@ def test_the_scan_scores_each_child_as_a_separate_fit_would(constant_mean):
     hypotheses = [trial(4, 2, index)[1] for index in range(3)]
     sample = Sample(cube(2), Observations(X, Y), WARPS, constant_mean)
     larger, _ = trial(13, 2, 1)  # it pads the sample
-    beside = CutScan(larger, hypotheses, WARPS, larger.X[:, 1].argsort())
-    scan, _ = scan_cuts([CutScan(sample, hypotheses, WARPS, order), beside])
-    assert scan.isinf().any()
+    beside = CutScan(larger, hypotheses[:1], WARPS[:1], larger.X[:, 1].argsort())
+    alone = [CutScan(sample, [h], [warp], order) for h in hypotheses for warp in WARPS]
+    *singles, best, _ = scan_cuts([*alone, CutScan(sample, hypotheses, WARPS, order), beside])
+    scan = np.array([each.log_likelihood for each in singles])
+    assert np.isinf(scan).any()
+    assert best.log_likelihood == pytest.approx(scan.max(0))
+    assert (3 * best.hypothesis + best.warp)[:, 2:].tolist() == scan.argmax(0)[:, 2:].tolist()
     for side, h, last, w in np.ndindex(2, 3, 10, 3):
-        rows, found = (order.flip(0) if side else order)[: last + 1], scan[side, h, last, w].item()
+        rows, found = (order.flip(0) if side else order)[: last + 1], scan[3 * h + w, side, last]
         if w and (sign * Y[rows] < 0).any():
             assert found == -math.inf
         elif last:

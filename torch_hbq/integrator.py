@@ -206,7 +206,8 @@ class Integrator:
         ledger = self._ledger
         pending = self._domain.to_unit(ledger.pending)
         taken = len(ledger) + len(pending)
-        points = ledger.fresh(self._design)[: max(len(self._design) - taken, 0)]
+        missing = len(self._design) - taken
+        points = ledger.fresh(self._design)[:missing] if missing > 0 else pending[:0]
         if not len(points) and 2 * len(ledger) >= len(self._design):
             # The outputs that are not finished take turns.
             learners = [each for each in self._update() if each.status() is Status.RUNNING]

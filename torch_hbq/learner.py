@@ -99,11 +99,11 @@ class Learner:
         self._grower.modeller.memo.age()
         tree, data = self.tree, self.tree.data
         mean, variance = map(float, tree.estimate())
-        values = data.values.linear
-        resolved = bool(values.max() > values.min())
+        least, most = map(float, data.values.linear.aminmax())
+        resolved = most > least
         if not resolved:
             # Equal values at n points say only that no more than about 1/n of the box differs.
-            mean, variance = data.values.sign * float(values[0]), 1 / len(data) ** 2
+            mean, variance = data.values.sign * most, 1 / len(data) ** 2
         std, round_off = math.sqrt(variance), math.sqrt(tree.floor())
         step = Step(len(data), mean, std, round_off, len(tree.leaves()), resolved)
         if self.history and self.history[-1].num_evaluations == len(data):

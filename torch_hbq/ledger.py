@@ -110,7 +110,8 @@ class Ledger:
         values = self._columns(raw, len(points))
         if self.fit_noise and noise is not None:
             raise ValueError('this run fits its noise (noise="fit"), so none can be given')
-        deviations = self._deviations(self._default_noise if noise is None else noise, len(points))
+        deviations = self._default_noise if noise is None else self._deviations(noise, len(points))
+        deviations = deviations.expand(len(points))
         _check_size(len(self) + len(points))
         usable = self.usable(values)
         keys = list(map(tuple, points.tolist()))
@@ -118,9 +119,10 @@ class Ledger:
         if rows:
             self.output_shape = () if values.shape[1] == 1 else (values.shape[1],)
             self.value_dtype = min(self.value_dtype, raw.dtype, key=lambda t: torch.finfo(t).bits)
-            self.Y = torch.cat([self.Y, values[rows]]) if len(self) else values[rows]
-            self.X = torch.cat([self.X, points[rows]])
-            self._noise = torch.cat([self._noise, deviations[rows]])
+            new = slice(None) if len(rows) == len(points) else rows
+            self.Y = torch.cat([self.Y, values[new]] if len(self) else [values[new]])
+            self.X = torch.cat([self.X, points[new]])
+            self._noise = torch.cat([self._noise, deviations[new]])
             self._seen.update(keys[row] for row in rows)
         self.release(points)
         if not usable.all():
@@ -159,7 +161,7 @@ class Ledger:
             raise ValueError(f"noise must be one number{each}, got {len(deviations)}")
         if not (deviations.isfinite() & (deviations >= 0)).all():
             raise ValueError("noise must be a finite standard deviation that is not negative")
-        return deviations.expand(count)
+        return deviations
 
     def _new_rows(
         self, keys: list[Key], values: Tensor, deviations: Tensor, usable: Tensor, eps: float
@@ -192,14 +194,14 @@ class Ledger:
 
     def observations(self) -> list[Observations]:
         """For each output, what its tree is fitted to. The values keep their graph."""
-        log_weight = self.domain.weight(self.X, logarithmic=True) + self.domain.tilt(self.X)
+        X, precision = self.domain.to_unit(self.X), torch.finfo(self.value_dtype).eps
+        log_weight = self.domain.chart.log_weight(X) + self.domain.tilt(self.X)
         noise = self._noise if self._noise.any() else None
         if self.logarithmic:
             columns = self.Y.T + log_weight
         else:
             weight = log_weight.exp()
             columns, noise = self.Y.T * weight, None if noise is None else noise * weight.detach()
-        X, precision = self.domain.to_unit(self.X), torch.finfo(self.value_dtype).eps
         return [
             Observations(X, Y, self.logarithmic, noise, self.fit_noise, precision) for Y in columns
         ]

@@ -70,7 +70,8 @@ class Method:
             budget is within twice this size, it is the limit instead.
         search_after: By what factor a leaf's data must grow before it chooses its model anew and
             is tried for a split, unless new values surprise it.
-        thinned_search: Whether a large leaf compares kernels on a share of its points.
+        thinned_search: Whether to save time in searches: a large leaf compares kernels and cuts on
+            a share of its points, and rough kernels are tried at fewer lengthscales.
         revision: How cuts move and splits are taken back. None keeps them as they were made.
         lattice: When Gauss nodes take the place of the refinement's points. None for never.
         calibration: Checks that correct the leaves' error bars.
@@ -142,7 +143,7 @@ class Method:
             max_leaf_size=512,
             search_after=1.4,
             thinned_search=True,
-            revision=Revision(),
+            revision=Revision(variance_ratio=0.5),
             lattice=GaussLattice(),
             calibration=(
                 LeaveOneOut(),

@@ -7,13 +7,14 @@ needs a lock and the outcome is deterministic.
 
 from __future__ import annotations
 
+import gc
 import threading
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from contextvars import copy_context
 from dataclasses import dataclass
-from functools import wraps
+from functools import partial, wraps
 from itertools import islice
 from queue import SimpleQueue
 from typing import Any, Generic, Self, TypeVar
@@ -68,46 +69,67 @@ class _Cancelled(BaseException):
 
 
 class _Task(Generic[Answer]):
-    """Work on a thread of its own, which runs only while the pool waits for it."""
+    """Work on a thread of its own, which runs only in its turn.
+
+    Attributes:
+        call: What it waits for; None once it is over.
+        pass_turn: Lets the next thread run.
+    """
+
+    pass_turn: Callable[[], object]
 
     def __init__(self, work: Callable[[], Answer]) -> None:
         self._work = work
         self.call: _Call | None = None
-        self._answers: SimpleQueue[list[Any] | None] = SimpleQueue()
-        self._calls: SimpleQueue[_Call | None] = SimpleQueue()
+        self.outcome: Future[Answer] = Future()
+        self.answers: SimpleQueue[list[Any] | None] = SimpleQueue()
 
-    def start(self, executor: ThreadPoolExecutor) -> None:
-        self.future = executor.submit(copy_context().run, self._run, _modes())
-        self._await_turn()
-
-    def resume(self, answers: list[Any]) -> None:
-        self._answers.put(answers)
-        self._await_turn()
-
-    def cancel(self) -> None:
-        self._answers.put(None)
-
-    def _await_turn(self) -> None:
-        self.call = self._calls.get()
-        if self.call is None:
-            self.future.result()  # raises what the work raised
-
-    def _run(self, modes: Sequence[Callable[[], Any]]) -> Answer:
+    def run(self, modes: Sequence[Callable[[], Any]]) -> None:
         _current.task = self
         try:
             with ExitStack() as stack:
                 for mode in modes:
                     stack.enter_context(mode())
-                return self._work()
+                self.outcome.set_result(self._work())
+        except _Cancelled:
+            return
+        except BaseException as error:
+            self.outcome.set_exception(error)
         finally:
-            _current.task = None
-            self._calls.put(None)
+            _current.task = self.call = None
+        self.pass_turn()
 
     def wait_for(self, call: _Call) -> list[Any]:
-        self._calls.put(call)
-        if (answers := self._answers.get()) is None:
+        self.call = call
+        self.pass_turn()
+        if (answers := self.answers.get()) is None:
             raise _Cancelled
         return answers
+
+
+def _take_turns(turns: dict[_Task[Answer], Callable[[], object]]) -> None:
+    """Set each task going once the one before has stopped, and raise what any of them raised."""
+    over = threading.Event()
+    first, *others = *turns.values(), over.set
+    for task, turn in zip(turns, others, strict=True):
+        task.pass_turn = turn
+    first()
+    over.wait()
+    for task in turns:
+        if task.call is None:
+            task.outcome.result()
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """A pooled call holds many objects for a moment, which would set off full collections."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def _modes() -> list[Callable[[], Any]]:
@@ -139,17 +161,17 @@ class Pool:
 
     @torch.no_grad()
     def _run(self, works: Sequence[Callable[[], Answer]]) -> list[Answer]:
-        tasks = [_Task(work) for work in works]
+        tasks, start = [_Task(work) for work in works], self._executor.submit
         try:
-            for task in tasks:
-                task.start(self._executor)
+            _take_turns({t: partial(start, copy_context().run, t.run, _modes()) for t in tasks})
             while calls := {task: task.call for task in tasks if task.call}:
                 function = min(calls.values(), key=lambda call: call.patience).function
-                calls = {task: call for task, call in calls.items() if call.function is function}
-                answers = iter(function([item for call in calls.values() for item in call.items]))
-                for task, call in calls.items():
-                    task.resume(list(islice(answers, len(call.items))))
+                items = {t: call.items for t, call in calls.items() if call.function is function}
+                with _collector_paused():
+                    answers = iter(function([item for own in items.values() for item in own]))
+                shares = {task: list(islice(answers, len(own))) for task, own in items.items()}
+                _take_turns({t: partial(t.answers.put, share) for t, share in shares.items()})
         finally:
             for task in tasks:
-                task.cancel()
-        return [task.future.result() for task in tasks]
+                task.answers.put(None)
+        return [task.outcome.result() for task in tasks]

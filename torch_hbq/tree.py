@@ -224,4 +224,7 @@ class Tree:
 
     def estimate(self) -> tuple[Tensor, Tensor]:
         """The mean and variance of the integral over the unit cube."""
-        return self.recombine(*self.leaf_estimates())
+        means, variances = self.leaf_estimates()
+        if type(self.recombination) is IndependentSum:  # whatever the tree's shape
+            return means.sum(), variances.sum()
+        return self.recombine(means, variances)

@@ -104,6 +104,9 @@ class Log(Logarithmic):
     def to_log(self, warped: Tensor) -> tuple[Tensor, Tensor]:
         return warped, warped.new_ones(()).expand_as(warped)
 
+    def log_slope(self, warped: Tensor) -> Tensor:
+        return warped
+
 
 @dataclass(frozen=True)
 class SoftLog(Logarithmic):

@@ -15,7 +15,7 @@ from torch_hbq.validation import check_count, check_number
 __all__ = ["Chebyshev"]
 
 # Terms with a smaller share of the variance are lost in round-off, and are left out.
-NEGLIGIBLE = 1e-20
+NEGLIGIBLE = 1e-18
 # Outside the interval the polynomials grow exponentially. They stop at exp of this, so that a
 # product over 20 axes of their squares is finite.
 LARGEST_GROWTH = 15.0

@@ -11,17 +11,20 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_hbq.models.grouping import Bulk, batch_entries, in_groups, padded
 from torch_hbq.models.likelihood import Batch, Trial, profile_log_likelihood
+from torch_hbq.models.priors import Array
 from torch_hbq.models.sample import Hypothesis, Sample
 from torch_hbq.models.stack import Stack
 from torch_hbq.pooling import pooled
 from torch_hbq.warps import Warp
 
-__all__ = ["CutScan", "scan_cuts"]
+__all__ = ["CutScan", "CutScores", "scan_cuts"]
 
 
 class CutScan(NamedTuple):
@@ -40,9 +43,23 @@ class CutScan(NamedTuple):
     order: Tensor
 
 
+class CutScores(NamedTuple):
+    """The best model of ``1..n`` points from the front, and from the back, all ``2 x n``.
+
+    Attributes:
+        log_likelihood: Its profile log likelihood.
+        hypothesis: The number of its hypothesis.
+        warp: The number of its warp.
+    """
+
+    log_likelihood: Array
+    hypothesis: NDArray[np.int64]
+    warp: NDArray[np.int64]
+
+
 @pooled(patience=3)
-def scan_cuts(scans: Sequence[CutScan]) -> list[Tensor]:
-    """For each scan, ``2 x h x n x w`` log likelihoods: from the front, then from the back."""
+def scan_cuts(scans: Sequence[CutScan]) -> list[CutScores]:
+    """The scores of each scan, on the host, where the cut is chosen."""
     return in_groups(_scan, scans, _bulk)
 
 
@@ -51,7 +68,7 @@ def _bulk(scan: CutScan) -> Bulk:
     return Bulk.of(scan.sample.X, count, len(scan.warps), matrices=count)
 
 
-def _scan(scans: list[CutScan]) -> list[Tensor]:
+def _scan(scans: list[CutScan]) -> list[CutScores]:
     samples = [scan.sample for scan in scans]
     count, size, like = len(scans), max(map(len, samples)), samples[0].X
     places = torch.arange(size, device=like.device)
@@ -94,5 +111,7 @@ def _scan(scans: list[CutScan]) -> list[Tensor]:
     log_determinant = 2 * log_pivots.cumsum(-1).unsqueeze(-1)
     scores = profile_log_likelihood(squares, log_determinant, counts, outputscale) + log_jacobians
     valid = (failed[..., None, None] == 0) | (counts < failed[..., None, None])
-    scores = scores.where(valid & scores.isfinite(), -math.inf).transpose(1, 2)
-    return [own[:, :, : len(sample)] for own, sample in zip(scores.unbind(), samples, strict=True)]
+    scores = scores.where(valid & scores.isfinite(), -math.inf).permute(0, 2, 3, 1, 4)
+    best, choice = (each.cpu().numpy() for each in scores.flatten(3).max(-1))
+    fields = best, *np.divmod(choice, scores.shape[-1])
+    return [CutScores(*(f[k, :, : len(own)] for f in fields)) for k, own in enumerate(samples)]

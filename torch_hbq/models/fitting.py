@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from botorch.optim.batched_lbfgs_b import fmin_l_bfgs_b_batched
 
+from torch_hbq.kernels import ProductKernel
 from torch_hbq.models.fit_problem import Effort, Fit, FitProblem
 from torch_hbq.models.likelihood import Likelihoods, Trial
 from torch_hbq.models.priors import Array
@@ -134,13 +135,25 @@ def _coarse_scan(ranking: _Ranking) -> Iterable[Trial]:
     if sample.noise is not None:
         unit = 0.0 if sample.data.fit_noise else math.log(sample.noise_level)
         ratios = np.unique((unit + NOISE_SCAN).clip(*LOG_NOISE_RATIO_RANGE)).tolist()
-    for kernel, ratio, lengthscale in product(problem.space.kernels, ratios, lengthscales):
-        yield Trial(sample, (kernel,) * sample.dim, lengthscale, ratio)
+    for kernel in problem.space.kernels:
+        uniform = (kernel,) * sample.dim
+        own = lengthscales[::2] if _is_sketched(problem, uniform) else lengthscales
+        yield from (Trial(sample, uniform, each, ratio) for ratio, each in product(ratios, own))
+
+
+def _is_sketched(problem: FitProblem, kernels: Sequence[ProductKernel]) -> bool:
+    """Whether a sparse scan will do: under a rough kernel, the likelihood has one broad peak."""
+    return problem.space.thin and not any(kernel.analytic for kernel in kernels)
 
 
 def _fine_scan(ranking: _Ranking) -> Iterable[Trial]:
     if ranking.searching:
-        trials = [entry.trial for entry in ranking.contenders() for _ in range(2)]
+        trials = [
+            entry.trial
+            for place, entry in enumerate(ranking.contenders())
+            if place < 2 * POLISHED or not _is_sketched(ranking.problem, entry.trial.kernels)
+            for _ in range(2)
+        ]
         steps = np.array([[-FINE_STEP], [FINE_STEP]] * (len(trials) // 2))
         moved = _allowed(np.array([trial.log_lengthscale for trial in trials]) + steps)
         for (sample, kernels, _, ratio), lengthscale in zip(trials, moved, strict=True):

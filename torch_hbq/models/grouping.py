@@ -30,18 +30,20 @@ class Bulk(NamedTuple):
         device: Their device.
         kind: What else must be the same throughout a batch, such as the number of axes.
         matrices: In how many ``n x n`` matrices its padding would be paid for.
+        queries: How many other points it is correlated with.
     """
 
     size: int
     device: torch.device
     kind: Hashable
     matrices: int = 1
+    queries: int = 0
 
     @classmethod
-    def of(cls, X: Tensor, *kind: Hashable, matrices: int = 1) -> Bulk:
+    def of(cls, X: Tensor, *kind: Hashable, matrices: int = 1, queries: int = 0) -> Bulk:
         """The bulk of an item with ``n x d`` points."""
         size, dim = X.shape
-        return cls(size, X.device, (dim, *kind), matrices)
+        return cls(size, X.device, (dim, *kind), matrices, queries)
 
 
 def batch_entries(device: torch.device) -> int:
@@ -73,7 +75,7 @@ def _groups(indices: list[int], bulks: Sequence[Bulk]) -> Iterator[list[int]]:
     group: list[int] = []
     area = filled = waste = 0
     for index in sorted(indices, key=lambda each: -bulks[each].size):
-        size, _, _, matrices = bulks[index]
+        size, _, _, matrices, queries = bulks[index]
         waste += matrices * (area - size * size)
         if group and (waste > PADDING_ENTRIES or filled > room):
             yield group
@@ -81,7 +83,7 @@ def _groups(indices: list[int], bulks: Sequence[Bulk]) -> Iterator[list[int]]:
         if not group:
             area, filled, waste = size * size, 0, 0
         group.append(index)
-        filled += area
+        filled += max(area, size * queries)
     yield group
 
 

@@ -7,8 +7,6 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from torch import Tensor
-
 from torch_hbq.models.leaf import Leaf
 from torch_hbq.tree import Node, Probe, Tree
 from torch_hbq.validation import check_number
@@ -120,14 +118,10 @@ class UnseenPeak(Calibration):
     def review(self, tree: Tree, memo: Memo) -> list[Doubt]:
         doubts = []
         for node in tree.leaves():
-            if (peak := memo(self._unseen, node.leaf)) is not None:
-                variance = (tree.factor(node.leaf) * node.leaf.figures.mean) ** 2
-                probe = Probe(peak, variance + tree.figures(node)[1])  # it comes first
+            leaf, peak = node.leaf, node.leaf.integral.peak
+            if peak is not None and float(leaf.integral.height) > self.ratio:
+                variance = (tree.factor(leaf) * leaf.figures.mean) ** 2
+                point = leaf.box.from_unit(peak.unsqueeze(0))[0]
+                probe = Probe(point, variance + tree.figures(node)[1])  # it comes first
                 doubts.append(Doubt(node, variance=variance, probes=(probe,)))
         return doubts
-
-    def _unseen(self, leaf: Leaf) -> Tensor | None:
-        peak = leaf.integral.peak
-        if peak is None or not leaf.integral.height > self.ratio:
-            return None
-        return leaf.box.from_unit(peak.unsqueeze(0))[0]

@@ -78,7 +78,14 @@ def _choices(requests: Sequence[_Request]) -> list[Tensor]:
 def _bulk(request: _Request) -> Bulk:
     X, kind = request.leaf.process.X, request.leaf.integral.functional.kind
     neighbours = min(len(X), 2 + X.shape[1])
-    return Bulk.of(X, kind, request.focus, neighbours, (request.count // 16).bit_length())
+    return Bulk.of(
+        X,
+        kind,
+        request.focus,
+        neighbours,
+        (request.count // 16).bit_length(),
+        queries=len(request.draws[0]),
+    )
 
 
 def _choose(requests: list[_Request]) -> list[Tensor]:

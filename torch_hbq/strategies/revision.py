@@ -42,7 +42,7 @@ class Revision:
 
     slide: bool = True
     regrow_after: float | None = 2.0
-    variance_ratio: float | None = 0.5
+    variance_ratio: float | None = 1.0
 
     def __post_init__(self) -> None:
         if self.regrow_after is not None:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hbq.models.cut_scan import CutScan, scan_cuts
+from torch_hbq.models.cut_scan import CutScan, CutScores, scan_cuts
 from torch_hbq.models.leaf import Leaf
 from torch_hbq.models.sample import Hypothesis, Sample
 from torch_hbq.tree import Cut
@@ -146,19 +146,24 @@ class CoordinateSearch(SplitSearch):
         return max(ranked, key=lambda entry: entry[0])
 
     def _best_on(
-        self, leaf: Leaf, axis: int, coordinates: Tensor, scan: CutScan, scores: Tensor, least: int
+        self,
+        leaf: Leaf,
+        axis: int,
+        coordinates: Tensor,
+        scan: CutScan,
+        scores: CutScores,
+        least: int,
     ) -> tuple[float, Candidate]:
-        # What is left is a few vectors, and the decision is needed on the host anyway.
         positions, below, above = (each.cpu().numpy() for each in self.cuts(coordinates))
-        sides, choices = (each.cpu().numpy() for each in scores.transpose(1, 2).flatten(2).max(-1))
+        sides = scores.log_likelihood
         lower, upper = leaf.box.lower.tolist()[axis], leaf.box.upper.tolist()[axis]
         allowed = (positions > lower) & (positions < upper) & (below >= least) & (above >= least)
         parent = leaf.fit.log_likelihood / len(leaf) * (below + above)  # as in `Split.gain`
         totals = np.where(allowed, sides[0, below - 1] + sides[1, above - 1] - parent, -np.inf)
         best = totals.argmax()
         low, high = (
-            replace(scan.hypotheses[k // len(scan.warps)], warp=scan.warps[k % len(scan.warps)])
-            for k in (choices[0, below[best] - 1], choices[1, above[best] - 1])
+            replace(scan.hypotheses[scores.hypothesis[place]], warp=scan.warps[scores.warp[place]])
+            for place in ((0, below[best] - 1), (1, above[best] - 1))
         )
         cut = Cut(axis, float(positions[best]))
         return float(totals[best]), Candidate(cut, ((low,), (high,)), self.inherit_kernel)
