@@ -31,7 +31,7 @@ def without(*kinds: type[Calibration]) -> Method:
 ABLATIONS: dict[str, Method] = {
     "no splits": replace(DEFAULT, split_test=None),
     "no revision": replace(DEFAULT, revision=None),
-    "no sliding cuts": replace(DEFAULT, revision=Revision(slide=False)),
+    "no sliding cuts": replace(DEFAULT, revision=Revision(slide=False, variance_ratio=0.5)),
     "no Chebyshev kernels": replace(
         DEFAULT, kernels=[k for k in DEFAULT.kernels if not isinstance(k, Chebyshev)]
     ),

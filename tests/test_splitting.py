@@ -88,6 +88,22 @@ def test_bic_charges_each_cut_for_a_childs_parameters_and_its_position():
     assert BIC(penalty=1.5).margin(Split(parent, children)) == near(19 - 1.5 * 4 * math.log(20))
 
 
+@pytest.mark.parametrize(("dim", "multiplier"), [(1, 1), (2, 3)])
+def test_the_face_penalty_applies_only_above_one_dimension(dim, multiplier):
+    tree = tree_of(points(20, dim), points(20, dim)[:, 0], [Cut(0, 0.5)])
+    parent = replace(tree.root.leaf.fit, log_likelihood=0.0)
+    children = tuple(replace(node.leaf.fit, log_likelihood=0.0) for node in tree.leaves())
+    margin = BIC(face_penalty=3).margin(Split(parent, children))
+    assert margin == near(-multiplier * (dim + 2) / 2 * math.log(20))
+
+
+def test_a_thinned_search_still_cuts_in_the_very_gap_of_a_jump():
+    X = points(300, 2)
+    low, _ = leaves_of(X, step, split_search=GapSearch(), thinned_search=True)
+    x = X[:, 0]
+    assert low.upper.tolist() == near([(x[x < 0.4].max() + x[x > 0.4].min()) / 2, 1])
+
+
 @pytest.mark.parametrize("unit", [1e-100, 1e100])
 def test_a_point_on_the_cut_does_not_make_the_decision_depend_on_units(unit):
     X = midpoints(30)

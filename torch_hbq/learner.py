@@ -67,15 +67,14 @@ class Learner:
             whole = grower.modeller.whole(root, None)
             self._lattice = strategy.choose(whole, self.method.refinement, context)
             if self._lattice is not None:
-                root.branch(None, ())
-                root.model, root.tested_at, root.searched_at = whole, len(whole), len(whole)
+                grower.unite(self.tree, whole)
                 self._record()
         if self._lattice is None or not len(missing := context.fresh(self._lattice)):
             return None
         points = strategy.advance(self._expecting(pending), missing, context)
         if points is None:
-            self._lattice, root.tested_at = None, 0
-            grower.splitter.split(self.tree, self.tree.leaves())
+            self._lattice = None
+            grower.reopen(self.tree)
             self._record()
         return points
 

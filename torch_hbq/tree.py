@@ -56,7 +56,7 @@ class Node:
         cut: A branch's cut.
         children: A branch's parts below and above the cut.
         searched_at: The number of points when kernels and warps were last compared.
-        tested_at: The number of points when a split was last tried.
+        tested_at: The number of points when a split was last tried; 0 asks for a new try.
         retry_at: The number of points before which none is tried again.
         inflation: By what factor calibration widens the variances of a leaf's GP.
         doubt: The variance of what that GP cannot see, in the tree's units.

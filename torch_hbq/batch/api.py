@@ -43,7 +43,7 @@ def integrate_batch(
 ) -> BatchResult:
     """Integrate ``B`` problems in lockstep, each over its own box and with its own tree.
 
-    Each round calls ``f`` once, and the problems' fits are batched. All problems get the same
+    Each round calls ``f`` once, and the problems' algebra is batched. All problems get the same
     number of points: one that is finished takes Sobol points until all are.
 
     Args:

@@ -29,7 +29,7 @@ class Lockstep:
 
     Args:
         runs: The runs, none of which has begun.
-        pool: Where their fits are pooled.
+        pool: Where their algebra is pooled.
         seed: The seed of those Sobol points.
         batch_size: The points per problem and round, or None to let rounds grow.
 

@@ -66,6 +66,17 @@ class Grower:
             root.tested_at = 0  # the last chance to find that one model does better
         self.splitter.regrow(tree, root, None)
 
+    def unite(self, tree: Tree, whole: Leaf) -> None:
+        """Put one model of all the data in the place of the tree's splits."""
+        root = tree.root
+        root.branch(None, ())
+        root.model, root.tested_at, root.searched_at = whole, len(whole), len(whole)
+
+    def reopen(self, tree: Tree) -> None:
+        """Try the splits that were held back."""
+        tree.root.tested_at = 0
+        self.splitter.split(tree, tree.leaves())
+
     def _slide(self, node: Node, new: Observations) -> None:
         """Move the cuts near which there are new points, before any model is spoilt by them."""
         if self.method.revision is None or node.cut is None or not len(new):
