@@ -1,6 +1,7 @@
 """Padded batches of unlike GPs: each must come out as it does alone, and as dense algebra says."""
 
 import math
+import pickle
 
 import pytest
 import torch
@@ -8,6 +9,7 @@ from core_cases import context_of, cube, gauss_rule, leaf_of, tree_of
 from surrogate_cases import near, points, tensor
 from torch.testing import assert_close
 
+from torch_hbq import integrate
 from torch_hbq.kernels import RBF, Chebyshev, Hermite, Matern, Wendland
 from torch_hbq.models.cohort import Cohort, Process
 from torch_hbq.models.grouping import padded
@@ -120,3 +122,34 @@ def test_pooled_seams_are_those_of_each_tree_alone():
         together = pool.run([lambda index=index: work(index) for index in range(3)])
     assert all(probes for doubts in together for _, probes in doubts)
     assert_close(together, [work(index) for index in range(3)])
+
+
+def test_a_query_in_inference_mode_leaves_later_gradients_intact():
+    result = integrate(lambda X: X.cos(), 0, 2, budget=16)
+    with torch.inference_mode():
+        result.integral_over(0, 1)
+        inferred = integrate(lambda X: X.cos(), 0, 2, budget=16)
+    for each in (result, inferred):
+        upper = tensor(1.0).requires_grad_()
+        each.integral_over(0, upper).mean.backward()
+        assert upper.grad.item() == near(math.cos(1), rel=1e-5)
+
+
+def test_a_pooled_task_can_differentiate_a_prediction():
+    X = points(12, 1)
+    leaf = leaf_of(Observations(X, X[:, 0].square() / X.max() ** 2), RBF())
+
+    @torch.enable_grad()
+    def slope():
+        x = tensor([[0.5]]).requires_grad_()
+        return torch.autograd.grad(leaf.predict(x)[0].sum(), x)[0].item()
+
+    with Pool() as pool:
+        assert pool.run([slope, slope]) == near([1 / X.max().item() ** 2] * 2, rel=1e-4)
+
+
+def test_a_leaf_of_a_batch_is_pickled_without_its_companions():
+    X = points(20, 2)
+    fit = leaf_of(Observations(X, X.sum(-1).exp()), warp=Log()).fit
+    few, many = (len(pickle.dumps(leaves_of([fit] * count)[0])) for count in (2, 32))
+    assert many < 1.1 * few

@@ -140,3 +140,12 @@ def test_a_leaf_foresees_the_variance_after_each_new_point():
     assert leaf.variance_reductions(new).tolist() == near(-torch.stack(after).diff())
     expecting = leaf.expecting(new)
     assert [expecting.mean.item(), expecting.variance.item()] == near([leaf.mean, after[-1]])
+
+
+def test_a_query_with_other_axes_is_refused_and_an_empty_one_is_not():
+    gp = LeafGP(X, Y, RBF())
+    with pytest.raises(ValueError, match="the box has 1 axes"):
+        gp.integral(cube(1))
+    with pytest.raises(ValueError, match="X has 3 axes"):
+        gp.posterior(points(2, 3))
+    assert gp.posterior(NEW[:0]).mean.shape == (0, 1)

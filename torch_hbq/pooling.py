@@ -47,7 +47,8 @@ def pooled(patience: int = 0) -> Callable[[Batched[Item, Answer]], Batched[Item,
         @wraps(function)
         def wrapper(items: Sequence[Item]) -> list[Answer]:
             task = getattr(_current, "task", None)
-            if task is None or not items:
+            # The pool records no graph, so a task that wants one works on its own.
+            if task is None or not items or torch.is_grad_enabled():
                 return function(items)
             answers: list[Answer] = task.wait_for(_Call(function, items, patience))
             return answers

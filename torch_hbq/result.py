@@ -12,6 +12,7 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
+from torch_hbq.digits import significant_digits
 from torch_hbq.domain import Domain, Limits, as_real_tensor
 from torch_hbq.learner import Learner
 from torch_hbq.ledger import Ledger
@@ -129,8 +130,7 @@ class Result:
         """The boxes of the final partition."""
         summaries = []
         for output, tree in enumerate(self._trees):
-            with torch.no_grad():
-                _, variances = tree.leaf_estimates()
+            _, variances = tree.leaf_estimates()
             for node, share in zip(
                 tree.leaves(), (variances / variances.sum()).tolist(), strict=True
             ):
@@ -246,11 +246,7 @@ def central_interval(mean: Tensor, std: Tensor, level: float) -> tuple[Tensor, T
 
 
 def _rounded(mean: float, std: float) -> str:
-    """The mean, down to the second digit of its standard deviation."""
-    digits = 6
-    if 0 < std < math.inf and 0 < abs(mean) < math.inf:
-        digits = math.floor(math.log10(abs(mean))) - math.floor(math.log10(std)) + 2
-    return f"{mean:.{min(max(digits, 2), 17)}g} +/- {std:.2g}"
+    return f"{mean:.{significant_digits(mean, std)}g} +/- {std:.2g}"
 
 
 def _side(lower: float, upper: float) -> str:

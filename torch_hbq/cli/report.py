@@ -6,6 +6,8 @@ import json
 import math
 from typing import TYPE_CHECKING, Any
 
+from torch_hbq.digits import significant_digits
+
 if TYPE_CHECKING:
     from torch_hbq.result import Result
     from torch_hbq.surrogate import ParameterPosterior
@@ -40,7 +42,7 @@ def as_text(result: Result, reference: float | None = None) -> str:
     lows, highs = (end.reshape(-1).tolist() for end in result.interval(LEVEL))
     estimates, intervals = [], []
     for mean, std, low, high in zip(means, stds, lows, highs, strict=True):
-        digits = _significant_digits(mean, std)
+        digits = significant_digits(mean, std)
         estimates.append(_with_std(mean, std))
         intervals.append(f"[{low:#.{digits}g}, {high:#.{digits}g}]")
     rows = {
@@ -54,7 +56,7 @@ def as_text(result: Result, reference: float | None = None) -> str:
         spreads = posterior.covariance.diag().sqrt().tolist()
         rows["posterior"] = ", ".join(map(_with_std, posterior.mean.tolist(), spreads))
     if reference is not None:
-        digits, error = _significant_digits(means[0], stds[0]), abs(means[0] - reference)
+        digits, error = significant_digits(means[0], stds[0]), abs(means[0] - reference)
         rows["reference"] = f"{reference:#.{digits}g} (error {error:.2g})"
     return "\n".join(f"{label:<14}{value}" for label, value in rows.items())
 
@@ -71,11 +73,4 @@ def _finite(value: Any) -> Any:
 
 
 def _with_std(mean: float, std: float) -> str:
-    return f"{mean:#.{_significant_digits(mean, std)}g} (std {std:.2g})"
-
-
-def _significant_digits(mean: float, std: float) -> int:
-    """Enough to reach the second digit of ``std``."""
-    if not (0 < abs(mean) < math.inf and 0 < std < math.inf):
-        return 6
-    return min(max(math.floor(math.log10(abs(mean))) - math.floor(math.log10(std)) + 2, 3), 16)
+    return f"{mean:#.{significant_digits(mean, std)}g} (std {std:.2g})"

@@ -86,7 +86,7 @@ class ProductKernel(Kernel, ABC):
 
     def variance(self, x: Tensor) -> Tensor:
         """``... x n`` prior variances at ``... x n x d`` points."""
-        variances = self.factor_variance(self._columns(x), self.axis_lengthscales(x, x))
+        variances = self.factor_variance(self._columns(x), self._axis_lengthscales(x, x))
         return _product(variances.squeeze(-1), -2)
 
     def factor_variance(self, x: Tensor, lengthscale: Tensor) -> Tensor:
@@ -174,7 +174,7 @@ class ProductKernel(Kernel, ABC):
         """
         if not diag:
             return self.axis_factors(x1, x2) if last_dim_is_batch else self.gram(x1, x2)
-        lengthscale = self.axis_lengthscales(x1, x2).unsqueeze(-4)
+        lengthscale = self._axis_lengthscales(x1, x2).unsqueeze(-4)
         first, second = (self._columns(x.unsqueeze(-2)) for x in (x1, x2))
         factors = self.factor(first, second, lengthscale).squeeze((-2, -1)).mT
         return factors if last_dim_is_batch else _product(factors, -2)
@@ -191,7 +191,7 @@ class ProductKernel(Kernel, ABC):
         """
         first = self._columns(x1)
         second = first if x2 is x1 else self._columns(x2)
-        return self.factor(first, second, self.axis_lengthscales(x1, x2))
+        return self.factor(first, second, self._axis_lengthscales(x1, x2))
 
     def gram(self, x1: Tensor, x2: Tensor) -> Tensor:
         """Evaluate the kernel as a dense tensor, one axis at a time.
@@ -208,7 +208,7 @@ class ProductKernel(Kernel, ABC):
         axes = zip(
             self._columns(x1).unbind(-3),
             self._columns(x2).unbind(-3),
-            self.axis_lengthscales(x1, x2).unbind(-3),
+            self._axis_lengthscales(x1, x2).unbind(-3),
             strict=True,
         )
         return reduce(torch.mul, (self.along(j).factor(*axis) for j, axis in enumerate(axes)))
@@ -223,7 +223,7 @@ class ProductKernel(Kernel, ABC):
         Returns:
             ``... x n`` integrals.
         """
-        lengthscale = self.axis_lengthscales(x, box.lower)
+        lengthscale = self._axis_lengthscales(x, box.lower)
         integrals = self.factor_integral(self._columns(x), self._faces(box), lengthscale)
         return _product(integrals.squeeze(-1), -2)
 
@@ -240,13 +240,13 @@ class ProductKernel(Kernel, ABC):
         Returns:
             ``...`` integrals.
         """
-        lengthscale = self.axis_lengthscales(box_a.lower, box_b.lower)
+        lengthscale = self._axis_lengthscales(box_a.lower, box_b.lower)
         integrals = self.factor_double_integral(self._faces(box_a), self._faces(box_b), lengthscale)
         return _product(integrals.squeeze((-2, -1)), -1)
 
     # The helpers below put the axes in dimension -3, which is where `PerAxis` looks for them.
 
-    def axis_lengthscales(self, x1: Tensor, x2: Tensor) -> Tensor:
+    def _axis_lengthscales(self, x1: Tensor, x2: Tensor) -> Tensor:
         """``... x d x 1 x 1`` lengthscales for two sets of ``... x d`` coordinates."""
         lengthscale, dim = self.lengthscale.to(x1.device), x1.shape[-1]
         if x2.shape[-1] != dim:

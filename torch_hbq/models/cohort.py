@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, wraps
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,16 +13,16 @@ from torch import Tensor
 from torch_hbq.kernels import ProductKernel
 from torch_hbq.kernels.bank import KernelBank, Points
 from torch_hbq.models.functionals import Functional
-from torch_hbq.models.grouping import padded, real_rows, trimmed
+from torch_hbq.models.grouping import MIDDLE, padded, real_rows, trimmed
 
-__all__ = ["MIDDLE", "Cohort", "Prediction", "Process", "Projection"]
+__all__ = ["Cohort", "Prediction", "Process", "Projection"]
+
+T = TypeVar("T")
 
 # A posterior variance is a difference of two numbers near the prior variance, so this much of
 # the prior is round-off.
 CANCELLATION = 2 * torch.finfo(torch.float64).eps
 NUGGET_GROWTH = 10.0
-# Points are padded with this coordinate, at which every kernel is well behaved.
-MIDDLE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +103,19 @@ class Projection(NamedTuple):
     floor: Tensor
 
 
+def _remembered(compute: Callable[[Cohort], T]) -> cached_property[T]:
+    """A cached property that autograd may use later, even if it was first read in inference."""
+
+    @wraps(compute)
+    def outside_inference(cohort: Cohort) -> T:
+        if not torch.is_inference_mode_enabled():
+            return compute(cohort)
+        with torch.inference_mode(False), torch.no_grad():
+            return compute(cohort)
+
+    return cached_property(outside_inference)
+
+
 class Cohort:
     """``b`` GPs with ``d`` axes, padded to ``n`` values with independent zeros.
 
@@ -139,7 +152,9 @@ class Cohort:
             replace(
                 p,
                 nugget=nugget,
-                outputscale=p.outputscale or max(total / len(p.X), p.least_outputscale),
+                outputscale=max(total / len(p.X), p.least_outputscale)
+                if p.outputscale is None
+                else p.outputscale,
             )
             for p, nugget, total in zip(processes, nuggets, squares, strict=True)
         )
@@ -170,7 +185,7 @@ class Cohort:
     def _solved(cls, processes: Sequence[Process], factor: Tensor, residuals: Tensor) -> Cohort:
         cohort = cls(processes)
         if (size := max(cohort.sizes)) < residuals.shape[1]:
-            factor, residuals = factor[:, :size, :size].clone(), residuals[:, :size]
+            factor, residuals = factor[:, :size, :size], residuals[:, :size]
         cohort.factor, cohort.residuals = factor, residuals
         return cohort
 
@@ -194,7 +209,10 @@ class Cohort:
         if len(self.processes) == 1:
             return [self]
         parts = zip(self.processes, self.factor.split(1), self.residuals.split(1), strict=True)
-        return [self._solved([process], *solution) for process, *solution in parts]
+        singles = [self._solved([process], *solution) for process, *solution in parts]
+        for single in singles:  # a view would keep the whole cohort alive, and be pickled with it
+            single.factor, single.residuals = single.factor.clone(), single.residuals.clone()
+        return singles
 
     def select(self, members: list[int]) -> Cohort:
         """Some of the GPs, in ascending order."""
@@ -203,29 +221,32 @@ class Cohort:
         processes = [self.processes[k] for k in members]
         return self._solved(processes, self.factor[members], self.residuals[members])
 
-    @cached_property
+    def __getstate__(self) -> dict[str, object]:
+        return {name: vars(self)[name] for name in ("processes", "sizes", "factor", "residuals")}
+
+    @_remembered
     def X(self) -> Tensor:
         """``b x n x d`` points."""
         return padded([process.X for process in self.processes], MIDDLE)
 
-    @cached_property
+    @_remembered
     def real(self) -> Tensor | None:
         """``b x n`` marks on the points that are no padding; None if all are."""
         return None if min(self.sizes) == max(self.sizes) else real_rows(self.sizes, self.X.device)
 
-    @cached_property
+    @_remembered
     def kernels(self) -> KernelBank:
         """The kernels."""
         processes = self.processes
         kernels, lengthscales = [p.kernels for p in processes], [p.lengthscales for p in processes]
         return KernelBank(kernels, lengthscales, self.X)
 
-    @cached_property
+    @_remembered
     def points(self) -> Points:
         """`X`, as the kernels need it."""
         return self.kernels.points(self.X)
 
-    @cached_property
+    @_remembered
     def _constants(self) -> Sequence[Tensor]:
         rows = [(p.mean, p.offset, p.nugget, p.noise, p.outputscale or 0) for p in self.processes]
         return self.X.new_tensor(rows).unsqueeze(-1).unbind(1)
@@ -277,7 +298,7 @@ class Cohort:
         upper = self.factor.mT
         return torch.linalg.solve_triangular(upper, whitened[..., None], upper=True)[..., 0]
 
-    @cached_property
+    @_remembered
     def expansion(self) -> tuple[Tensor, Tensor]:
         """The posterior means as ``b x 1`` constants and ``b x n`` factors on the kernels."""
         coefficients = self.unwhiten(self.residuals)
@@ -302,7 +323,8 @@ class Cohort:
         """For each GP, the errors of predicting each value from the others, and their variances."""
         precision = torch.cholesky_inverse(self.factor).diagonal(dim1=1, dim2=2)
         errors, variances = self.expansion[1] / precision, self.outputscale / precision
-        return list(zip(trimmed(errors, self.sizes), trimmed(variances, self.sizes), strict=True))
+        columns = (trimmed(each, self.sizes, copy=True) for each in (errors, variances))
+        return list(zip(*columns, strict=True))
 
     def project(self, functional: Functional) -> Projection:
         """The posteriors of ``b`` linear functionals."""

@@ -44,7 +44,8 @@ class LeafGP(ExactGP, GPyTorchModel):
     """An exact GP with an integrable kernel, and the posterior of its integral.
 
     It is a GPyTorch `ExactGP` and a BoTorch model. `posterior` and `integral` use a dense float64
-    Cholesky factor with a relative nugget, whatever GPyTorch's global settings are.
+    Cholesky factor with a relative nugget, whatever GPyTorch's global settings are. They are
+    differentiable in their argument and in ``train_Y``, and hold the hyperparameters fixed.
 
     Args:
         train_X: ``n x d`` points.
@@ -110,9 +111,11 @@ class LeafGP(ExactGP, GPyTorchModel):
 
     def _solve(self, noise_ratio: Tensor, outputscale: float | None, least: float = 0.0) -> Cohort:
         (X,), kernel = self.train_inputs, self.covar_module
+        if kernel.ard_num_dims not in (None, X.shape[1]):
+            raise ValueError(f"the kernel has {kernel.ard_num_dims} axes, but X has {X.shape[1]}")
         process = Process(
             tuple(kernel.along(axis) for axis in range(X.shape[1])),
-            kernel.axis_lengthscales(X, X).flatten().tolist(),
+            kernel.lengthscale.flatten().expand(X.shape[1]).tolist(),
             X.detach(),
             self.train_targets,
             float(self.constant.detach()),
@@ -133,9 +136,9 @@ class LeafGP(ExactGP, GPyTorchModel):
         outputscale = self.outputscale.detach()
         return self._solve(self.likelihood.noise / outputscale, float(outputscale))
 
-    def correlation(self, x1: Tensor, x2: Tensor) -> Tensor:
-        """``... x n1 x n2`` prior covariances over the output scale."""
-        return self.covar_module.gram(x1, x2) + self.offset
+    def _check_axes(self, name: str, points: Tensor) -> None:
+        if points.shape[-1] != (dim := self.train_inputs[0].shape[1]):
+            raise ValueError(f"{name} has {points.shape[-1]} axes, but the GP has {dim}")
 
     def condition_on_observations(  # type: ignore[override]
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None
@@ -195,7 +198,9 @@ class LeafGP(ExactGP, GPyTorchModel):
     def forward(self, x: Tensor) -> MultivariateNormal:
         """The prior at ``... x n x d`` points."""
         eye = torch.eye(x.shape[-2], dtype=x.dtype, device=x.device)
-        covariance = self.outputscale * (self.correlation(x, x) + self.nugget * eye)
+        covariance = self.outputscale * (
+            self.covar_module.gram(x, x) + self.offset + self.nugget * eye
+        )
         return ExactNormal(self.constant.expand(x.shape[:-1]), to_linear_operator(covariance))
 
     def posterior(  # type: ignore[override]
@@ -207,11 +212,14 @@ class LeafGP(ExactGP, GPyTorchModel):
     ) -> Posterior:
         """The joint posterior at ``... x q x d`` points."""
         X = X.double()
+        self._check_axes("X", X)
+        prior = self.covar_module.with_lengthscale(self.covar_module.lengthscale)
+        unexplained = prior.requires_grad_(False).gram(X, X) + self.offset
         at = self._solved().at(X.reshape(1, -1, X.shape[-1]))
-        mean, whitened = at.mean.view(X.shape[:-1]), at.whitened.reshape(*X.shape[:-1], -1)
+        mean, whitened = at.mean.view(X.shape[:-1]), at.whitened[0].unflatten(0, X.shape[:-1])
         eye = torch.eye(X.shape[-2], dtype=X.dtype, device=X.device)
-        unexplained = self.correlation(X, X) - whitened @ whitened.mT + self.nugget * eye
-        covariance = self.outputscale * unexplained
+        unexplained = unexplained - whitened @ whitened.mT + self.nugget * eye
+        covariance = self.outputscale.detach() * unexplained
         if observation_noise is True:
             covariance = covariance + self.noise * eye
         if isinstance(observation_noise, Tensor):
@@ -225,6 +233,8 @@ class LeafGP(ExactGP, GPyTorchModel):
 
     def integral(self, box: Box) -> tuple[Tensor, Tensor]:
         """The posterior mean and variance of the integral over ``box``."""
-        corners = (corner.double().unsqueeze(0) for corner in (box.lower, box.upper))
-        projection = self._solved().project(BoxIntegral(*corners))
-        return projection.mean[0], projection.variance[0]
+        self._check_axes("the box", box.lower)
+        cohort = self._solved()
+        projection = cohort.project(BoxIntegral(box.lower.double()[None], box.upper.double()[None]))
+        rescaling = self.outputscale.detach() / cohort.outputscale[0, 0].clamp_min(1e-300)
+        return projection.mean[0], rescaling * projection.variance[0]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-__all__ = ["Bulk", "batch_entries", "in_groups", "padded", "real_rows", "trimmed"]
+__all__ = ["MIDDLE", "Bulk", "batch_entries", "in_groups", "padded", "real_rows", "trimmed"]
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
@@ -20,6 +20,8 @@ PADDING_ENTRIES = 20_000
 # Entries per batch. On a CPU, larger batches fall out of the cache and lose to a loop.
 CPU_BATCH_ENTRIES = 2**17
 ACCELERATOR_BATCH_ENTRIES = 2**24
+# Points are padded with this coordinate, at which every kernel is well behaved.
+MIDDLE = 0.5
 
 
 class Bulk(NamedTuple):
@@ -99,7 +101,7 @@ def real_rows(sizes: Sequence[int], device: torch.device) -> Tensor:
     return torch.arange(max(sizes), device=device) < torch.tensor(sizes, device=device)[:, None]
 
 
-def trimmed(tensor: Tensor, sizes: Sequence[int]) -> list[Tensor]:
-    """Undo `padded`."""
-    full = tensor.shape[1]
-    return [row if n == full else row[:n] for row, n in zip(tensor.unbind(), sizes, strict=True)]
+def trimmed(tensor: Tensor, sizes: Sequence[int], copy: bool = False) -> list[Tensor]:
+    """Undo `padded`. What is to last should be a ``copy``: a view keeps all rows alive."""
+    full, rows = tensor.shape[1], torch.unbind_copy(tensor) if copy else tensor.unbind()
+    return [row if n == full else row[:n] for row, n in zip(rows, sizes, strict=True)]

@@ -79,12 +79,12 @@ class Leaf:
 
     @cached_property
     def gp(self) -> LeafGP:
-        """The GP as a GPyTorch model."""
+        """A copy of the GP, as a GPyTorch model."""
         process = self.process
         return LeafGP(
             process.X,
             process.targets,
-            self.kernel,
+            self.fit.hypothesis.kernel(process.X.device),
             outputscale=process.outputscale,
             mean=process.mean,
             uncertain_mean=bool(process.offset),
@@ -164,7 +164,8 @@ class Leaf:
 
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """``q`` linearised means and standard deviations of the integrand at ``q x d`` points."""
-        mean, variance = self._latent(X)
+        latent = self._latent(X.reshape(-1, X.shape[-1]))
+        mean, variance = (each.reshape(X.shape[:-1]) for each in latent)
         return self.sign * self.warp.inverse(mean), self.warp.slope(mean).abs() * variance.sqrt()
 
     @cached_property
@@ -224,7 +225,8 @@ def leaves_of(fits: Sequence[Fit]) -> list[Leaf]:
 
 def _bulk(fit: Fit) -> Bulk:
     X, warp = fit.problem.sample.X, fit.hypothesis.warp
-    return Bulk.of(X, warp, warp.linear or first_order(*X.shape))
+    order = 0 if warp.linear else first_order(*X.shape)
+    return Bulk.of(X, warp, order, queries=order ** X.shape[1] // len(X))
 
 
 def _leaves_of(fits: list[Fit]) -> list[Leaf]:

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_hbq.models.cohort import MIDDLE, Cohort
+from torch_hbq.models.cohort import Cohort
 from torch_hbq.models.functionals import Functional
-from torch_hbq.models.grouping import Bulk, in_groups, padded, trimmed
+from torch_hbq.models.grouping import MIDDLE, Bulk, in_groups, padded, trimmed
 from torch_hbq.models.warped import Integral
 from torch_hbq.pooling import pooled
 

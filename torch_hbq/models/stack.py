@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_hbq.kernels.series import SeriesKernel
-from torch_hbq.models.grouping import padded
+from torch_hbq.models.grouping import MIDDLE, padded
 from torch_hbq.models.sample import Sample, pair_indices
 
 __all__ = ["Stack", "pick"]
@@ -50,7 +50,7 @@ class Stack:
         self.width = width = max(len(sample.warps) for sample in samples)
         self._pairs = pair_indices(size, self.device).unbind()
         self.entries = self._pairs[0] * size + self._pairs[1]
-        self.coordinates = padded([s.X for s in samples]).mT.flatten(0, 1).contiguous()
+        self.coordinates = padded([s.X for s in samples], MIDDLE).mT.flatten(0, 1).contiguous()
         constants, scales = np.empty((len(samples), 4)), np.ones((len(samples), 4, width))
         for row, own, s in zip(constants, scales, samples, strict=True):
             row[:] = len(s), s.nugget, s.constant_mean, 0 if s.data.fit_noise else s.noise_level

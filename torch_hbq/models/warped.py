@@ -87,8 +87,8 @@ def _singles(
     """Each GP's share of a batch. ``rule`` holds the fields of `Integral` that a warp adds."""
     columns = (
         functional.singles(),
-        *(trimmed(tensor, cohort.sizes) for tensor in projection[:2]),
-        *(tensor.unbind() for tensor in (*projection[2:], *rule)),
+        *(trimmed(tensor, cohort.sizes, copy=True) for tensor in projection[:2]),
+        *(torch.unbind_copy(tensor) for tensor in (*projection[2:], *rule)),
     )
     return [Integral(*fields) for fields in zip(*columns, strict=True)]
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_hbq.models.cohort import MIDDLE, Cohort
-from torch_hbq.models.grouping import Bulk, in_groups, padded, real_rows, trimmed
+from torch_hbq.models.cohort import Cohort
+from torch_hbq.models.grouping import MIDDLE, Bulk, in_groups, padded, real_rows, trimmed
 from torch_hbq.models.leaf import Leaf
 from torch_hbq.models.outlook import Outlook
 from torch_hbq.pooling import pooled

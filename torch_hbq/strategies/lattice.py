@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hbq.models.leaf import Leaf
+from torch_hbq.models.fit_problem import Effort
+from torch_hbq.models.fitting import fit
+from torch_hbq.models.leaf import Leaf, leaves_of
 from torch_hbq.models.priors import Array
 from torch_hbq.models.warped import gauss_legendre
 from torch_hbq.strategies.context import Context
@@ -28,6 +30,9 @@ LEAST_KNOWN = 24
 ANISOTROPIES = (0.0, 0.15, 0.3, 0.6)
 # A line is unresolved if this share of its values is missed, by this share of their spread.
 UNRESOLVED_SHARE, UNRESOLVED_ERROR = 0.35, 0.3
+# Until a smooth function is resolved, a rough kernel may take the lead for a batch or two. A lattice
+# outlasts a lead of this much log likelihood per point.
+TIE = 0.15
 BATCH_GROWTH, LEAST_BATCH = 0.3, 4
 
 
@@ -48,7 +53,7 @@ class GaussLattice:
     """
 
     checkpoints: Sequence[float] = (0.1, 0.12, 0.14, 0.17, 0.2, 0.35)
-    least_rate: float = 3.5
+    least_rate: float = 3.0
 
     def __post_init__(self) -> None:
         shares = [check_number("a checkpoint", c, above=0, below=1) for c in self.checkpoints]
@@ -66,11 +71,12 @@ class GaussLattice:
 
     def choose(self, whole: Leaf, refinement: Refinement, context: Context) -> Tensor | None:
         """The nodes to take up, or None. ``whole`` is a single model of all the data."""
-        lengths, device = whole.fit.hypothesis.log_lengthscale, whole.box.lower.device
-        if len(lengths) == 1:
+        device = whole.box.lower.device
+        if whole.box.dim == 1:
             return _lattice(np.ones(1), context.remaining, device)
         if not whole.analytic:
             return None
+        lengths = whole.fit.hypothesis.log_lengthscale
         options = [_lattice(np.exp(-t * lengths), context.remaining, device) for t in ANISOTROPIES]
         left, best = min(((_left(whole, X), X) for X in options), key=lambda pair: pair[0])
         if not self._converges(whole, left, len(best)):
@@ -83,6 +89,7 @@ class GaussLattice:
         leaf = tree.root.leaf
         if len(missing) > context.remaining or tree.root.children or tree.root.probes:
             return None
+        leaf = leaf if leaf.box.dim == 1 else _analytic_if_tied(leaf)
         unresolved = leaf.box.dim == 1 and _unresolved(tree)
         if not (unresolved or self._converges(leaf, _left(leaf, missing), len(missing))):
             return None
@@ -92,6 +99,17 @@ class GaussLattice:
     def _converges(self, leaf: Leaf, left: float, count: int) -> bool:
         share = (len(leaf) / (len(leaf) + count)) ** (2 * self.least_rate)
         return left <= share * leaf.figures.variance + 2 * leaf.round_off
+
+
+def _analytic_if_tied(leaf: Leaf) -> Leaf:
+    """The best analytic model of a leaf's data if it is about as likely, and else the leaf."""
+    problem = leaf.fit.problem
+    kernels = tuple(kernel for kernel in problem.space.kernels if kernel.analytic)
+    if leaf.analytic or not kernels:
+        return leaf
+    space = replace(problem.space, kernels=kernels)
+    (rival,) = fit([replace(problem, space=space, starts=(), effort=Effort.SEARCH)])
+    return leaves_of([rival])[0] if rival.score >= leaf.fit.score - TIE * len(leaf) else leaf
 
 
 def _left(leaf: Leaf, X: Tensor) -> float:

@@ -75,16 +75,14 @@ class Estimate:
     @cached_property
     def _leaves(self) -> tuple[Tensor, Tensor]:
         """The sums of the leaves' means and of their variances."""
-        with torch.no_grad():
-            means, variances = self.tree.leaf_estimates()
+        means, variances = self.tree.leaf_estimates()
         return means.sum(), variances.sum()
 
     def _combine(self, parts: Sequence[Part]) -> Tensor:
         """The mean and variance of the integral over some parts, in the tree's units."""
         terms = []
         for part in parts:
-            with torch.no_grad():
-                whole_leaf = self.tree.variance(part.node)
+            _, whole_leaf = self.tree.figures(part.node)
             fraction = part.fraction
             mean, variance = part.moments()
             variance = part.factor**2 * variance + fraction * part.node.doubt
@@ -104,8 +102,7 @@ class Estimate:
         """The mean and variance of the integral over the unit cube, in the tree's units."""
         step = self.reported
         if step is None or not math.isfinite(step.mean):
-            with torch.no_grad():
-                mean, variance = map(float, self.tree.estimate())
+            mean, variance = map(float, self.tree.estimate())
             return mean, variance
         if self.tree.data.logarithmic:
             mean = math.exp(step.mean - self._log_unit)

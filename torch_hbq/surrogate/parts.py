@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import deepcopy
 from dataclasses import dataclass
 
 import torch
@@ -48,7 +49,10 @@ class Part:
         """
         leaf, corners = self.node.leaf, torch.stack([self.box.lower, self.box.upper])
         if corners.requires_grad:
-            return linearised(lambda probe: self.moments_of(leaf.single, probe), corners)
+            single = leaf.single
+            if single.factor.is_inference():  # autograd may not keep what was made in that mode
+                single = Cohort.conditioned([deepcopy(leaf.process)])
+            return linearised(lambda probe: self.moments_of(single, probe), corners)
         with torch.no_grad():
             whole = not self.fraction < 1
             return self._calibrated(leaf) if whole else self.moments_of(leaf.single, corners)

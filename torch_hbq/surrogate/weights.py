@@ -64,13 +64,13 @@ def value_weights(parts: Sequence[Part], total: Tensor, shift_is_uniform: bool) 
         values, stretch = _scaled_values(leaf)
         scaling = torch.ones_like(values) if data.logarithmic else values
         exact = [(stretch * scaling, torch.stack([mean, degree * variance]))]
-        gp = leaf.single
+        single = leaf.single
         if not data.logarithmic:
             if shift_is_uniform:
                 exact.append((stretch, torch.stack([part.box.volume, torch.zeros_like(mean)])))
             if not leaf.warp.linear:
-                gp, slope = _faded(gp, slope, FAINT * math.sqrt(data.precision) * stretch)
-        own = stretch.unsqueeze(-1) * _made_exact(gp, slope, exact)
+                single, slope = _faded(single, slope, FAINT * math.sqrt(data.precision) * stretch)
+        own = stretch.unsqueeze(-1) * _made_exact(single, slope, exact)
         own[:, 1] *= widening * factor
         rows = leaf.box.contains(data.X).nonzero().squeeze(-1)
         weights.index_add_(0, rows, own * factor if data.logarithmic else own)
@@ -82,9 +82,11 @@ def _differentiate(part: Part) -> tuple[Tensor, Tensor]:
     leaf = part.node.leaf
 
     def moments(targets: Tensor) -> Tensor:
-        gp = Cohort.conditioned([replace(leaf.process, targets=targets)])
-        mean, variance = part.moments_of(gp, torch.stack([part.box.lower, part.box.upper]).detach())
-        most_likely = gp.residuals.square().mean()
+        single = Cohort.conditioned([replace(leaf.process, targets=targets)])
+        mean, variance = part.moments_of(
+            single, torch.stack([part.box.lower, part.box.upper]).detach()
+        )
+        most_likely = single.residuals.square().mean()
         if math.isclose(most_likely.item(), leaf.outputscale, rel_tol=1e-2):
             # The output scale is no free hyperparameter here: it follows the values.
             variance = variance * (most_likely / most_likely.detach())
@@ -105,27 +107,27 @@ def _scaled_values(leaf: Leaf) -> tuple[Tensor, Tensor]:
     return scaled, stretch.clamp(-MAX_STRETCH, MAX_STRETCH)
 
 
-def _faded(gp: Cohort, slopes: Tensor, faintness: Tensor) -> tuple[Cohort, Tensor]:
+def _faded(single: Cohort, slopes: Tensor, faintness: Tensor) -> tuple[Cohort, Tensor]:
     """A GP to which faint values are noisy, and the ``n x 2`` weights that it gives instead."""
-    (process,), (factor,) = gp.processes, gp.factor
+    (process,), (factor,) = single.processes, single.factor
     noise = process.nugget * faintness.square()
     noise = noise if process.noise_ratio is None else noise + process.noise_ratio
     faded = Cohort.conditioned([replace(process, noise_ratio=noise)])
     return faded, torch.cholesky_solve(factor @ (factor.mT @ slopes), faded.factor[0])
 
 
-def _made_exact(gp: Cohort, weights: Tensor, exact: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
+def _made_exact(single: Cohort, weights: Tensor, exact: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
     """The ``n x 2`` weights closest to these, in the GP's norm, that give each known answer.
 
     Args:
-        gp: The GP, as a cohort of one.
+        single: The GP, as a cohort of one.
         weights: Weights of its targets.
         exact: Pairs of ``n`` changes of the targets and the 2 answers to them. If two cannot be
             told apart, the earlier one holds.
     """
     basis: list[Tensor] = []
     for change, answer in exact:
-        whitened = gp.whiten(change[None])[0]
+        whitened = single.whiten(change[None])[0]
         free = whitened
         for earlier in basis * 2:  # once leaves round-off of the size of what was removed
             free = free - (earlier @ free) * earlier
@@ -133,5 +135,5 @@ def _made_exact(gp: Cohort, weights: Tensor, exact: Sequence[tuple[Tensor, Tenso
         if length > COLLINEAR * whitened.norm():
             basis.append(free / length)
             missing = (answer - change @ weights) / length
-            weights = weights + gp.unwhiten(basis[-1][None])[0].outer(missing)
+            weights = weights + single.unwhiten(basis[-1][None])[0].outer(missing)
     return weights
