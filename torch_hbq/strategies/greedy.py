@@ -28,6 +28,8 @@ MARGIN = 1e-6
 LEAST_ROUGHNESS = 0.05
 # Above this log lengthscale a product kernel is nearly additive, and its errors have no place.
 LOCAL_RANGE = 0.5
+# With fewer points per axis, the errors say more about chance than about where a leaf is rough.
+FOCUS_POINTS = 32
 
 
 class _Request(NamedTuple):
@@ -45,7 +47,7 @@ class GreedyRefinement(Refinement):
 
     Attributes:
         candidates: Their number in an empty leaf. It grows with the leaf.
-        focus: In a leaf that is rough, how strongly points are drawn to where it predicts
+        focus: In a large, rough leaf, how strongly points are drawn to where it predicts
             its own data poorly: a power of the local squared error. 0 trusts the GP alone.
     """
 
@@ -60,7 +62,8 @@ class GreedyRefinement(Refinement):
         size = min(self.candidates + 2 * len(leaf.process.X), MOST_CANDIDATES) + 2 * count
         draws = context.sampler.shifted(size + size // 3).tensor_split([size * 2 // 3, size])
         rough = not leaf.analytic and leaf.fit.hypothesis.log_lengthscale.mean() < LOCAL_RANGE
-        (local,) = _choices([_Request(leaf, count, self.focus * bool(rough), draws)])
+        focus = self.focus if rough and len(leaf) >= FOCUS_POINTS * leaf.box.dim else 0.0
+        (local,) = _choices([_Request(leaf, count, focus, draws)])
         return context.fresh(leaf.box.from_unit(local))
 
 
