@@ -46,7 +46,7 @@ class Functional(ABC):
 
     def singles(self) -> list[Functional]:
         """Undo `joined`."""
-        columns = (torch.split_copy(tensor, 1) for tensor in vars(self).values())
+        columns = (map(torch.clone, tensor.split(1)) for tensor in vars(self).values())
         return [type(self)(*tensors) for tensors in zip(*columns, strict=True)]
 
 

@@ -103,5 +103,6 @@ def real_rows(sizes: Sequence[int], device: torch.device) -> Tensor:
 
 def trimmed(tensor: Tensor, sizes: Sequence[int], copy: bool = False) -> list[Tensor]:
     """Undo `padded`. What is to last should be a ``copy``: a view keeps all rows alive."""
-    full, rows = tensor.shape[1], torch.unbind_copy(tensor) if copy else tensor.unbind()
-    return [row if n == full else row[:n] for row, n in zip(rows, sizes, strict=True)]
+    full = tensor.shape[1]
+    rows = [row if n == full else row[:n] for row, n in zip(tensor.unbind(), sizes, strict=True)]
+    return [row.clone() for row in rows] if copy else rows

@@ -88,7 +88,7 @@ def _singles(
     columns = (
         functional.singles(),
         *(trimmed(tensor, cohort.sizes, copy=True) for tensor in projection[:2]),
-        *(torch.unbind_copy(tensor) for tensor in (*projection[2:], *rule)),
+        *(map(torch.clone, tensor.unbind()) for tensor in (*projection[2:], *rule)),
     )
     return [Integral(*fields) for fields in zip(*columns, strict=True)]
 

@@ -30,8 +30,8 @@ LEAST_KNOWN = 24
 ANISOTROPIES = (0.0, 0.15, 0.3, 0.6)
 # A line is unresolved if this share of its values is missed, by this share of their spread.
 UNRESOLVED_SHARE, UNRESOLVED_ERROR = 0.35, 0.3
-# Until a smooth function is resolved, a rough kernel may take the lead for a batch or two. A lattice
-# outlasts a lead of this much log likelihood per point.
+# Until a smooth function is resolved, a rough kernel may take the lead for a batch or two. A
+# lattice outlasts a lead of this much log likelihood per point.
 TIE = 0.15
 BATCH_GROWTH, LEAST_BATCH = 0.3, 4
 
