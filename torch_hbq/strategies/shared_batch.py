@@ -22,6 +22,7 @@ __all__ = ["SharedBatch"]
 SCOUT_CANDIDATES, CANDIDATES_PER_SCOUT = 128, 4
 # A point must gain this share of what the best one of its batch does.
 LEAST_WORTH = 1e-3
+# A leaf proposes up to this multiple of its share of the variance, times the size of the batch.
 MOST_SHARES = 2.0
 
 
