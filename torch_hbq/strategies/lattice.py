@@ -15,7 +15,6 @@ from torch_hbq.models.fitting import fit
 from torch_hbq.models.leaf import Leaf, leaves_of
 from torch_hbq.models.priors import Array
 from torch_hbq.models.warped import gauss_legendre
-from torch_hbq.observations import Observations
 from torch_hbq.strategies.context import Context
 from torch_hbq.strategies.greedy import greedy_order
 from torch_hbq.strategies.refinement import Refinement
@@ -31,9 +30,8 @@ LEAST_KNOWN = 24
 ANISOTROPIES = (0.0, 0.15, 0.3, 0.6)
 # A line is unresolved if this share of its values is missed, by this share of their spread.
 UNRESOLVED_SHARE, UNRESOLVED_ERROR = 0.35, 0.3
-# Above one dimension, this share says that it is too soon to tell a wave from a rough function.
-WAVY_SHARE = 0.2
-# Until a wave is resolved, a rough kernel may lead by this much log likelihood per point.
+# Until a smooth function is resolved, a rough kernel may take the lead for a batch or two. A
+# lattice outlasts a lead of this much log likelihood per point.
 TIE = 0.15
 BATCH_GROWTH, LEAST_BATCH = 0.3, 4
 
@@ -76,8 +74,6 @@ class GaussLattice:
         device = whole.box.lower.device
         if whole.box.dim == 1:
             return _lattice(np.ones(1), context.remaining, device)
-        if _missed_share([(whole, 1.0)], whole.data) > WAVY_SHARE:
-            whole = _analytic_if_tied(whole)
         if not whole.analytic:
             return None
         lengths = whole.fit.hypothesis.log_lengthscale
@@ -93,11 +89,8 @@ class GaussLattice:
         leaf = tree.root.leaf
         if len(missing) > context.remaining or tree.root.children or tree.root.probes:
             return None
-        if leaf.box.dim == 1:
-            unresolved = _unresolved(tree)
-        else:
-            unresolved = _missed_share([(leaf, 1.0)], leaf.data) > WAVY_SHARE
-            leaf = _analytic_if_tied(leaf)
+        leaf = leaf if leaf.box.dim == 1 else _analytic_if_tied(leaf)
+        unresolved = leaf.box.dim == 1 and _unresolved(tree)
         if not (unresolved or self._converges(leaf, _left(leaf, missing), len(missing))):
             return None
         count = context.batch_size(max(LEAST_BATCH, round(BATCH_GROWTH * len(leaf))), len(missing))
@@ -125,18 +118,12 @@ def _left(leaf: Leaf, X: Tensor) -> float:
 
 
 def _unresolved(tree: Tree) -> bool:
-    leaves = [(node.leaf, tree.factor(node.leaf)) for node in tree.leaves()]
-    return _missed_share(leaves, tree.data) > UNRESOLVED_SHARE
-
-
-def _missed_share(leaves: Sequence[tuple[Leaf, float]], data: Observations) -> float:
-    """The share of the data that leaves, each with the factor on its units, predict poorly."""
-    tolerance, missed = UNRESOLVED_ERROR * data.values.linear.std(), 0
-    for leaf, factor in leaves:
+    tolerance, missed = UNRESOLVED_ERROR * tree.data.values.linear.std(), 0
+    for leaf in (node.leaf for node in tree.leaves()):
         warped, inverse = leaf.process.targets, leaf.warp.inverse
         errors = (inverse(warped - leaf.leave_one_out[0]) - inverse(warped))[: len(leaf)]
-        missed += int((factor * errors.abs() > tolerance).sum())
-    return missed / len(data)
+        missed += int((tree.factor(leaf) * errors.abs() > tolerance).sum())
+    return missed > UNRESOLVED_SHARE * len(tree.data)
 
 
 def _lattice(shape: Array, most: int, device: torch.device) -> Tensor:
