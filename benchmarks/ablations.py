@@ -7,6 +7,7 @@ from torch_hbq.kernels import Chebyshev, Matern
 from torch_hbq.strategies import (
     BandLimit,
     Calibration,
+    GaussLattice,
     GreedyRefinement,
     LeaveOneOut,
     Revision,
@@ -46,6 +47,7 @@ ABLATIONS: dict[str, Method] = {
     "no greedy points": replace(DEFAULT, refinement=SobolRefinement(growth=1.0), lattice=None),
     "no focus": replace(DEFAULT, refinement=GreedyRefinement(focus=0)),
     "no Gauss nodes": replace(without(BandLimit), lattice=None),
+    "no pull to Gauss nodes": replace(DEFAULT, lattice=GaussLattice(pull=0)),
     "no shorter lengthscale": without(ShorterLengthscale),
     "no exploration": replace(DEFAULT, selection=SharedBatch(exploration=0)),
     "no seams": without(Seams),

@@ -191,6 +191,45 @@ def test_a_lattice_is_half_of_a_gauss_grid_and_only_for_an_analytic_model():
     assert rows(GaussLattice().advance(smooth, nodes, context_of(X, 50))) < rows(nodes)
 
 
+@torch.no_grad()
+def test_a_model_whose_variance_is_all_nugget_gets_no_lattice():
+    X = points(100, 2)
+    leaf = leaf_of(Observations(X, (X[:, 0] > 0.4).double()), Chebyshev(2), lengthscale=0.3)
+    assert leaf.figures.floor > 1e-2
+    assert GaussLattice().choose(leaf, SobolRefinement(), context_of(X, 200)) is None
+
+
+def chessboard(order):
+    """Every other node of NumPy's Gauss grid on the unit square."""
+    axis = (1 + np.polynomial.legendre.leggauss(order)[0]) / 2
+    pairs = itertools.product(range(order), repeat=2)
+    return tensor([[axis[i], axis[j]] for i, j in pairs if (i + j) % 2 == 0])
+
+
+@torch.no_grad()
+def test_points_are_pulled_to_free_nodes_but_probes_and_crowded_points_stay():
+    nodes, budget = chessboard(20), 230
+    X = nodes[[0, 33, 66, 99, 133, 166, 199]]
+    tree = tree_of(X, X.sum(-1))
+    free, probe, crowded = nodes[[45, 75, 99]] + 0.005
+    tree.root.probes = (Probe(probe, 1.0),)
+    chosen = torch.stack([free, probe, crowded])
+    moved = GaussLattice().align(tree, chosen, budget, context_of(X))
+    assert_close(moved, torch.stack([nodes[45], probe, crowded]))
+    for lattice in (GaussLattice(pull=0), GaussLattice(checkpoints=(0.02, 0.5))):
+        assert torch.equal(lattice.align(tree, chosen, budget, context_of(X)), chosen)
+    assert torch.equal(GaussLattice().align(tree, chosen, 128, context_of(X)), chosen)
+
+
+@torch.no_grad()
+def test_two_points_are_not_pulled_to_one_node():
+    nodes = chessboard(20)
+    X = nodes[[0, 33, 166, 199]]
+    chosen = nodes[105] + tensor([[0.01, 0], [-0.011, 0]])
+    moved = GaussLattice().align(tree_of(X, X.sum(-1)), chosen, 230, context_of(X))
+    assert_close(moved, torch.stack([nodes[105], chosen[1]]))
+
+
 def test_a_wave_too_fast_to_follow_gets_gauss_nodes_and_their_accuracy():
     with_lattice, without = (
         hbq.integrate(lambda X: (170 * X).cos(), 0, 1, budget=96, method=method)

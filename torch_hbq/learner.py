@@ -12,7 +12,7 @@ from torch_hbq.growth import Grower
 from torch_hbq.method import Method
 from torch_hbq.observations import Observations
 from torch_hbq.status import Status, Step
-from torch_hbq.strategies import Context, Goal
+from torch_hbq.strategies import Context, GaussLattice, Goal
 from torch_hbq.strategies.stopping import Budget
 from torch_hbq.tree import Tree
 
@@ -33,6 +33,9 @@ class Learner:
         self.method, self.goal, self.measure = method, goal, measure
         self.history: list[Step] = []
         self._grower = Grower(method, goal.budget)
+        # A lattice needs a single leaf that can hold the whole budget.
+        fits = goal.budget <= self._grower.modeller.capacity
+        self._lattice_strategy = method.lattice if fits else None
         self._lattice: Tensor | None = None
         self._planned_at = 0
         self.tree = self._grower.plant(data)
@@ -45,8 +48,8 @@ class Learner:
 
     def plan(self, context: Context, pending: Tensor) -> Tensor:
         """The next ``q x d`` points, given ``p x d`` whose values are still to come."""
-        method = self.method
-        if (points := self._from_lattice(context, pending)) is not None:
+        method, lattice = self.method, self._lattice_strategy
+        if lattice and (points := self._from_lattice(lattice, context, pending)) is not None:
             return points
         while True:
             tree = self._expecting(pending)
@@ -54,15 +57,16 @@ class Learner:
             # A selected leaf is refined only if it cannot be split.
             originals = dict(zip(tree.leaves(), self.tree.leaves(), strict=True))
             if not self._grower.splitter.split(self.tree, [originals[node] for node in batches]):
-                return torch.cat([pending[:0], *batches.values()])
+                points = torch.cat([pending[:0], *batches.values()])
+                return lattice.align(tree, points, self.goal.budget, context) if lattice else points
             self._record()
 
-    def _from_lattice(self, context: Context, pending: Tensor) -> Tensor | None:
+    def _from_lattice(
+        self, strategy: GaussLattice, context: Context, pending: Tensor
+    ) -> Tensor | None:
         """The next Gauss nodes, while the method has taken them up."""
-        strategy, grower, root = self.method.lattice, self._grower, self.tree.root
+        grower, root = self._grower, self.tree.root
         before, self._planned_at = self._planned_at, len(root.data)
-        if strategy is None or self.goal.budget > grower.modeller.capacity:
-            return None
         if self._lattice is None and strategy.due(self.tree, before, self.goal.budget):
             whole = grower.modeller.whole(root, None)
             self._lattice = strategy.choose(whole, self.method.refinement, context)

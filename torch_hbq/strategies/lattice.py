@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_hbq.box import Box
 from torch_hbq.models.fit_problem import Effort
 from torch_hbq.models.fitting import fit
 from torch_hbq.models.leaf import Leaf, leaves_of
@@ -34,6 +35,13 @@ UNRESOLVED_SHARE, UNRESOLVED_ERROR = 0.35, 0.3
 # lattice outlasts a lead of this much log likelihood per point.
 TIE = 0.15
 BATCH_GROWTH, LEAST_BATCH = 0.3, 4
+# Points are pulled to a lattice of this share of the budget, as some will not come close to it.
+RESERVED = 0.88
+# That lattice needs this order on each axis. A coarser one would move them too far.
+LEAST_ORDER = 16
+# A floor of this many times the round-off's variance comes from a model that explains nothing, and
+# whose variance no points could lower.
+DEGENERATE = 1e6
 
 
 @dataclass(frozen=True)
@@ -46,19 +54,26 @@ class GaussLattice:
     taken up if the values oscillate too fast to guide a choice. They are handed out in batches,
     the tree stays one leaf meanwhile, and they are dropped as soon as the reason is gone.
 
+    Smoothness may show late, when what is left of the budget buys only a coarse lattice. So earlier
+    points are pulled onto the nodes of a fine one, which can then be completed.
+
     Attributes:
         checkpoints: The shares of the budget at which a lattice is considered. The sooner one is
             taken up, the finer it can be.
         least_rate: The GP must expect its error to fall as this power of the number of points.
+        pull: A point moves to a node that is within this share of the distance to its nearest
+            neighbour, until the last checkpoint but one. 0 leaves all points where they are.
     """
 
-    checkpoints: Sequence[float] = (0.1, 0.12, 0.14, 0.17, 0.2, 0.35)
+    checkpoints: Sequence[float] = (0.1, 0.14, 0.2, 0.27, 0.35, 0.45)
     least_rate: float = 3.0
+    pull: float = 0.8
 
     def __post_init__(self) -> None:
         shares = [check_number("a checkpoint", c, above=0, below=1) for c in self.checkpoints]
         object.__setattr__(self, "checkpoints", tuple(shares))
         check_number("least_rate", self.least_rate, least=0)
+        check_number("pull", self.pull, least=0, below=1)
 
     def due(self, tree: Tree, before: int, budget: int) -> bool:
         """Whether to consider a lattice, now that the tree has grown from ``before`` points."""
@@ -69,6 +84,31 @@ class GaussLattice:
         fits = dim <= MOST_AXES and budget - known >= 4**dim and tree.data.noise is None
         return passed and fits and (dim > 1 or _unresolved(tree))
 
+    def align(self, tree: Tree, points: Tensor, budget: int, context: Context) -> Tensor:
+        """``q x d`` points that a tree has chosen, with those near a node moved onto it."""
+        until = max(sorted(self.checkpoints)[:-1], default=0) * budget
+        if not len(points) or len(tree.data) >= until or tree.data.noise is not None:
+            return points
+        if not len(nodes := self._reserved(tree.root.box, budget, context)):
+            return points
+        leaves = tree.leaves()
+        known = torch.cat([node.box.from_unit(node.leaf.process.X) for node in leaves])
+        room = torch.cdist(points, torch.cat([points, known])).fill_diagonal_(math.inf).amin(1)
+        distances = torch.cdist(points, nodes)
+        move, nearest = distances.min(1)
+        # A node goes to the point nearest to it, and a probe is of use only where it is.
+        pulled = (move < self.pull * room) & (move == distances.amin(0)[nearest])
+        if probes := [probe.point for node in leaves for probe in node.probes]:
+            pulled &= torch.cdist(points, torch.stack(probes), p=math.inf).amin(1) > 0
+        return nodes[nearest].where(pulled.unsqueeze(1), points)
+
+    def _reserved(self, box: Box, budget: int, context: Context) -> Tensor:
+        """The missing nodes of the lattice to which points are pulled, if there is one."""
+        size = int(RESERVED * budget)
+        if not self.pull or box.dim == 1 or 2 * size < LEAST_ORDER**box.dim:
+            return box.lower.new_empty(0, box.dim)
+        return context.fresh(_lattice(np.ones(box.dim), size, box.lower.device))
+
     def choose(self, whole: Leaf, refinement: Refinement, context: Context) -> Tensor | None:
         """The nodes to take up, or None. ``whole`` is a single model of all the data."""
         device = whole.box.lower.device
@@ -78,6 +118,10 @@ class GaussLattice:
             return None
         lengths = whole.fit.hypothesis.log_lengthscale
         options = [_lattice(np.exp(-t * lengths), context.remaining, device) for t in ANISOTROPIES]
+        rest = self._reserved(whole.box, len(whole) + context.remaining, context)
+        if len(rest) > context.remaining:
+            rest = rest[greedy_order(whole, rest, context.remaining)]
+        options += [rest] if len(rest) else []
         left, best = min(((_left(whole, X), X) for X in options), key=lambda pair: pair[0])
         if not self._converges(whole, left, len(best)):
             return None
@@ -98,7 +142,10 @@ class GaussLattice:
 
     def _converges(self, leaf: Leaf, left: float, count: int) -> bool:
         share = (len(leaf) / (len(leaf) + count)) ** (2 * self.least_rate)
-        return left <= share * leaf.figures.variance + 2 * leaf.round_off
+        _, variance, floor = leaf.figures
+        return (
+            floor <= DEGENERATE * leaf.round_off and left <= share * variance + 2 * leaf.round_off
+        )
 
 
 def _analytic_if_tied(leaf: Leaf) -> Leaf:
