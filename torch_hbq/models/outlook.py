@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -90,12 +90,12 @@ def marginals(prospects: Sequence[Prospect]) -> list[tuple[Tensor, Tensor]]:
 @pooled(patience=6)
 def variance_reductions(prospects: Sequence[Prospect]) -> list[Tensor]:
     """For each prospect, its `Outlook.reductions`."""
-    return in_groups(_reductions, prospects, _bulk)
+    return in_groups(_reductions, prospects, lambda p: _bulk(p, p.integral.functional.kind))
 
 
-def _bulk(prospect: Prospect) -> Bulk:
-    kind = prospect.integral.functional.kind, (len(prospect.X) // 16).bit_length()
-    return Bulk.of(prospect.single.processes[0].X, *kind)
+def _bulk(prospect: Prospect, *kind: Hashable) -> Bulk:
+    X, count = prospect.single.processes[0].X, len(prospect.X)
+    return Bulk.of(X, *kind, (count // 16).bit_length(), queries=count)
 
 
 def _marginals(prospects: list[Prospect]) -> list[tuple[Tensor, Tensor]]:

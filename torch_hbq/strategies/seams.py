@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from torch_hbq.box import Box
-from torch_hbq.models.cohort import Cohort
-from torch_hbq.models.grouping import Bulk, in_groups, padded
+from torch_hbq.models.grouping import MIDDLE, Bulk, in_groups, padded, real_rows
 from torch_hbq.models.leaf import Leaf
+from torch_hbq.models.outlook import Prospect, marginals
 from torch_hbq.pooling import pooled
 from torch_hbq.sampling import Sampler
 from torch_hbq.strategies.calibration import Calibration, Doubt, Memo
@@ -77,16 +77,30 @@ class _Leaves:
     """``b`` leaves, each in units of its own ``exp(log_scale)``."""
 
     def __init__(self, leaves: Sequence[Leaf], log_scales: Sequence[float]) -> None:
-        self.cohort = Cohort.joined([leaf.single for leaf in leaves])
+        # A leaf has several strips, and its factor is read once for all of them.
+        self._rows: dict[Leaf, list[int]] = {}
+        for row, leaf in enumerate(leaves):
+            self._rows.setdefault(leaf, []).append(row)
         corners = [corner for leaf in leaves for corner in (leaf.box.lower, leaf.box.upper)]
         self.box = Box(*torch.stack(corners).view(len(leaves), 2, -1).unbind(1))
         pairs = zip(leaves, log_scales, strict=True)
         units = [[leaf.sign * math.exp(leaf.log_scale - log_scale)] for leaf, log_scale in pairs]
         self.units, self._warps = self.box.lower.new_tensor(units), [leaf.warp for leaf in leaves]
+        order = [row for rows in self._rows.values() for row in rows]
+        self._order = self.units.new_tensor(order, dtype=torch.long)
+
+    def _latent(self, X: Tensor) -> list[Tensor]:
+        """The GPs' ``b x q`` means and variances at ``b x q x d`` points."""
+        counts = [len(rows) * X.shape[1] for rows in self._rows.values()]
+        parts = self.box.to_unit(X)[self._order].flatten(0, 1).split(counts)
+        pairs = zip(self._rows, parts, strict=True)
+        found = marginals([Prospect(leaf.single, leaf.integral, part) for leaf, part in pairs])
+        places = self._order.argsort()
+        return [torch.cat(column).view(len(X), -1)[places] for column in zip(*found, strict=True)]
 
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """``b x q`` linearised means and variances at ``b x q x d`` points."""
-        _, _, latent, unexplained = self.cohort.at(self.box.to_unit(X))
+        latent, variance = self._latent(X)
         first, *others = dict.fromkeys(self._warps)
         mean, slope = first.inverse(latent), first.slope(latent)
         for warp in others:
@@ -95,8 +109,7 @@ class _Leaves:
                 warp.inverse(latent).where(own, mean),
                 warp.slope(latent).where(own, slope),
             )
-        variance = (self.units * slope).square() * self.cohort.outputscale * unexplained
-        return self.units * mean, variance
+        return self.units * mean, (self.units * slope).square() * variance
 
 
 @cache
@@ -106,6 +119,10 @@ def _stations(dim: int, device: torch.device) -> Tensor:
         return (1 - torch.cos(math.pi * Sampler(dim, 0, device).sobol(32))) / 2
     line = torch.linspace(0.01, 0.99, 11 if dim == 2 else 1, dtype=torch.float64, device=device)
     return line.unsqueeze(-1).repeat(1, dim)
+
+
+def _nearest(dim: int) -> int:
+    return NEAREST * max(dim - 1, 1)
 
 
 def _apart(first: Tensor, second: Tensor, along: Tensor) -> Tensor:
@@ -122,7 +139,9 @@ def _widening(apart: Tensor) -> Tensor:
 @pooled(patience=2)
 def _findings(strips: Sequence[_Strip]) -> list[_Finding]:
     def bulk(strip: _Strip) -> Bulk:
-        return Bulk.of(max(strip.own, strip.other, key=len).process.X)
+        X = strip.own.process.X
+        dim, nearest = X.shape[1], min(len(X), _nearest(X.shape[1]))
+        return Bulk(nearest, X.device, dim, matrices=0, queries=_stations(dim, X.device).numel())
 
     return in_groups(_examine, strips, bulk)
 
@@ -131,7 +150,7 @@ def _examine(strips: list[_Strip]) -> list[_Finding]:
     owners, others, axes, sides = zip(*strips, strict=True)
     log_scales = [max(strip.own.log_scale, strip.other.log_scale) for strip in strips]
     own, other = _Leaves(owners, log_scales), _Leaves(others, log_scales)
-    box, X = own.box, own.cohort.X
+    box, X = own.box, padded([leaf.process.X for leaf in owners], MIDDLE)
     face = Box(box.lower.maximum(other.box.lower), box.upper.minimum(other.box.upper))
     grid, side = _stations(box.dim, X.device), X.new_tensor(sides).unsqueeze(1)
     across = X.new_tensor([[j == axis for j in range(box.dim)] for axis in axes])
@@ -139,8 +158,8 @@ def _examine(strips: list[_Strip]) -> list[_Finding]:
 
     # How deep the strip is at each station, in widths of the leaf.
     depths = ((X * across.unsqueeze(1)).sum(-1) - side).abs()
-    depths = depths if own.cohort.real is None else depths.where(own.cohort.real, math.inf)
-    depths, rows = depths.topk(min(X.shape[1], NEAREST * max(box.dim - 1, 1)), largest=False)
+    depths = depths.where(real_rows([len(leaf.process.X) for leaf in owners], X.device), math.inf)
+    depths, rows = depths.topk(min(X.shape[1], _nearest(box.dim)), largest=False)
     nearest = X.take_along_dim(rows.unsqueeze(-1), 1)
     mean, variance = other.predict(box.from_unit(nearest))
     observed = own.units * padded([leaf.data.values.linear for leaf in owners]).gather(1, rows)
@@ -153,7 +172,8 @@ def _examine(strips: list[_Strip]) -> list[_Finding]:
 
     # At a kink the models agree on the face itself, so look halfway into the strip too.
     points = torch.cat([stations, stations + blind.unsqueeze(-1) / 2 * inward.unsqueeze(1)], 1)
-    (mean, variance), (other_mean, other_variance) = own.predict(points), other.predict(points)
+    both = _Leaves(owners + others, 2 * log_scales).predict(points.repeat(2, 1, 1))
+    (mean, other_mean), (variance, other_variance) = (each.chunk(2) for each in both)
     excess = (mean - other_mean).square() - SIGNIFICANCE * (variance + other_variance)
     difference = excess.nan_to_num().clamp(0, LARGEST_DIFFERENCE**2).sqrt()
     volume = (face.width + inward.abs()).prod(1, keepdim=True) / len(grid)
