@@ -1,7 +1,7 @@
 """Many integrals in lockstep."""
 
 import math
-import threading
+from functools import cached_property
 
 import numpy as np
 import pytest
@@ -10,7 +10,7 @@ from surrogate_cases import near, tensor
 
 import torch_hbq as hbq
 from torch_hbq import Status, pooling
-from torch_hbq.pooling import Pool, pooled
+from torch_hbq.pooling import pooled, run_pooled
 
 DEVICES = [
     "cpu",
@@ -221,8 +221,7 @@ def test_a_pool_merges_calls_in_order_and_in_groups(monkeypatch):
         return [2 * item for item in items]
 
     works = [lambda: double(double([1, 2])), lambda: "none", lambda: double([5])]
-    with Pool() as pool:
-        assert pool.run([*works, lambda: double([7])]) == [[4, 8], "none", [10], [14]]
+    assert run_pooled([*works, lambda: double([7])]) == [[4, 8], "none", [10], [14]]
     assert calls == [[1, 2, 5], [2, 4], [7]]
 
 
@@ -230,16 +229,44 @@ def test_tasks_follow_the_modes_of_their_caller():
     def modes():
         return torch.is_inference_mode_enabled(), torch.empty(0).device.type
 
-    with Pool() as pool:
-        with torch.inference_mode(), torch.device("meta"):
-            assert pool.run([modes]) == [(True, "meta")]
-        assert pool.run([modes, torch.is_grad_enabled]) == [(False, "cpu"), False]
+    with torch.inference_mode(), torch.device("meta"):
+        assert run_pooled([modes]) == [(True, "meta")]
+    assert run_pooled([modes, torch.is_grad_enabled]) == [(False, "cpu"), False]
+
+
+@pytest.mark.parametrize(
+    "mode", [torch.enable_grad, torch.inference_mode, lambda: torch.device("meta")]
+)
+def test_the_modes_of_one_task_do_not_reach_another(mode):
+    @pooled()
+    def modes(items):
+        found = torch.is_grad_enabled(), torch.is_inference_mode_enabled(), torch.empty(0).device
+        return [found] * len(items)
+
+    def special():
+        with mode():
+            return modes([0])
+
+    with torch.no_grad():
+        expected = [modes([0]), special(), modes([0])]
+    assert expected[0] != expected[1]
+    assert run_pooled([lambda: modes([0]), special, lambda: modes([0])]) == expected
+
+
+def test_a_task_can_wait_inside_a_cached_property():
+    class Holder:
+        @cached_property
+        def company(self):
+            return pooled_count([0])[0]
+
+    pooled_count = pooled()(lambda items: [len(items)] * len(items))
+    assert run_pooled([lambda: Holder().company] * 3) == [3, 3, 3]
 
 
 @pytest.mark.parametrize("error", [ValueError, KeyboardInterrupt])
 @pytest.mark.parametrize("in_task", [False, True])
-def test_an_error_unwinds_all_tasks_and_leaves_no_thread(error, in_task):
-    unwound, threads = [], threading.active_count()
+def test_an_error_unwinds_all_tasks(error, in_task):
+    unwound = []
 
     def fail(*_):
         raise error
@@ -250,7 +277,6 @@ def test_an_error_unwinds_all_tasks_and_leaves_no_thread(error, in_task):
         finally:
             unwound.append(True)
 
-    with pytest.raises(error), Pool() as pool:
-        pool.run([waiting, waiting, *[fail] * in_task])
+    with pytest.raises(error):
+        run_pooled([waiting, waiting, *[fail] * in_task])
     assert unwound == [True, True]
-    assert threading.active_count() == threads

@@ -16,7 +16,7 @@ from torch_hbq.models.grouping import padded
 from torch_hbq.models.leaf import leaves_of
 from torch_hbq.models.warped import integrals
 from torch_hbq.observations import Observations
-from torch_hbq.pooling import Pool
+from torch_hbq.pooling import run_pooled
 from torch_hbq.strategies import GreedyRefinement, Memo, Seams
 from torch_hbq.tree import Cut
 from torch_hbq.warps import Identity, Log
@@ -104,8 +104,7 @@ def test_pooled_leaves_propose_and_foresee_what_they_do_alone():
         new = GreedyRefinement().propose(leaf, 3 + index, context_of(gp.X))
         return new, leaf.variance_reductions(new) / leaf.variance, *leaf.predict(new)
 
-    with Pool() as pool:
-        together = pool.run([lambda index=index: work(index) for index in range(5)])
+    together = run_pooled([lambda index=index: work(index) for index in range(5)])
     assert_close(together, [work(index) for index in range(5)])
 
 
@@ -118,8 +117,7 @@ def test_pooled_seams_are_those_of_each_tree_alone():
         doubts = Seams().review(tree, Memo())
         return [(tensor(d.variance).log(), [probe.point for probe in d.probes]) for d in doubts]
 
-    with Pool() as pool:
-        together = pool.run([lambda index=index: work(index) for index in range(3)])
+    together = run_pooled([lambda index=index: work(index) for index in range(3)])
     assert all(probes for doubts in together for _, probes in doubts)
     assert_close(together, [work(index) for index in range(3)])
 
@@ -144,8 +142,7 @@ def test_a_pooled_task_can_differentiate_a_prediction():
         x = tensor([[0.5]]).requires_grad_()
         return torch.autograd.grad(leaf.predict(x)[0].sum(), x)[0].item()
 
-    with Pool() as pool:
-        assert pool.run([slope, slope]) == near([1 / X.max().item() ** 2] * 2, rel=1e-4)
+    assert run_pooled([slope, slope]) == near([1 / X.max().item() ** 2] * 2, rel=1e-4)
 
 
 def test_a_leaf_of_a_batch_is_pickled_without_its_companions():

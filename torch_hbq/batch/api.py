@@ -18,7 +18,6 @@ from torch_hbq.evaluation.integrand import BatchError, Integrand, NotRealError, 
 from torch_hbq.integrator import Integrator
 from torch_hbq.ledger import Noise
 from torch_hbq.method import Method, as_method
-from torch_hbq.pooling import Pool
 from torch_hbq.status import Status
 from torch_hbq.validation import check_count
 
@@ -78,8 +77,8 @@ def integrate_batch(
         Integrator(*limits, budget=budget, rtol=rtol, atol=atol, seed=seed, **shared)
         for limits in _problems(lower, upper)
     ]
-    with Pool() as pool, tqdm(total=budget, unit="eval", disable=not progress, leave=False) as bar:
-        lockstep, width = Lockstep(runs, pool, seed, batch_size), None
+    with tqdm(total=budget, unit="eval", disable=not progress, leave=False) as bar:
+        lockstep, width = Lockstep(runs, seed, batch_size), None
         while (X := lockstep.ask()) is not None:
             try:
                 Y = _evaluate(integrand, X, width)

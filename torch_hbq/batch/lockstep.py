@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_hbq.batch.result import BatchResult
 from torch_hbq.errors import IntegrandError
 from torch_hbq.integrator import Integrator
-from torch_hbq.pooling import Pool
+from torch_hbq.pooling import run_pooled
 from torch_hbq.sampling import Sampler
 
 __all__ = ["Lockstep"]
@@ -29,7 +29,6 @@ class Lockstep:
 
     Args:
         runs: The runs, none of which has begun.
-        pool: Where their algebra is pooled.
         seed: The seed of those Sobol points.
         batch_size: The points per problem and round, or None to let rounds grow.
 
@@ -37,10 +36,8 @@ class Lockstep:
         spent: The points per problem that were handed out.
     """
 
-    def __init__(
-        self, runs: Sequence[Integrator], pool: Pool, seed: int, batch_size: int | None
-    ) -> None:
-        self.runs, self._pool, self._batch_size = runs, pool, batch_size
+    def __init__(self, runs: Sequence[Integrator], seed: int, batch_size: int | None) -> None:
+        self.runs, self._batch_size = runs, batch_size
         domain = runs[0].ledger.domain
         self._sampler = Sampler(domain.dim, seed, domain.device)
         self._resting: set[Integrator] = set()
@@ -67,7 +64,7 @@ class Lockstep:
         return torch.stack([X for X, _ in rows])
 
     def _ask(self, runs: Sequence[Integrator], count: int | None) -> dict[Integrator, Tensor]:
-        batches = self._pool.run([partial(run.ask, count) for run in runs])
+        batches = run_pooled([partial(run.ask, count) for run in runs])
         return {run: X for run, X in zip(runs, batches, strict=True) if len(X)}
 
     def _filled(self, run: Integrator, X: Tensor | None, size: int) -> tuple[Tensor, int]:
@@ -99,5 +96,5 @@ class Lockstep:
     def result(self) -> BatchResult:
         """The estimates from everything told so far."""
         # The last fits are pooled too. The results are made here, in the caller's grad mode.
-        self._pool.run([partial(getattr, run, "status") for run in self.runs])
+        run_pooled([partial(getattr, run, "status") for run in self.runs])
         return BatchResult(run.result() for run in self.runs)
