@@ -84,12 +84,13 @@ class _Ranking:
         self._tried.update(new)
         return new
 
-    def settled(self, start: _Entry, score: float, promise: float) -> bool:
-        """Whether to stop polishing a start, at a recorded score whose slope promises this gain."""
+    def settled(self, start: _Entry, score: float, gain: float, promise: float) -> bool:
+        """Whether to stop polishing at a recorded score, given the last gain and the next one."""
         if score < self._best[start.trial.kernels, start.column].score:
             return False  # a step that overshot says nothing about the optimum
         return (
-            promise < SETTLED * TOLERANCE
+            gain < TOLERANCE
+            or promise < SETTLED * TOLERANCE
             or score + OPTIMISM * promise < self.best().score - CLEAR_LEAD
         )
 
@@ -188,6 +189,16 @@ def _try(
             ranking.record(trial, next(rows), log_prior)
 
 
+def _steepest(trial: Trial, slopes: Sequence[float]) -> float:
+    """The largest slope of the score that does not lead out of the allowed ranges."""
+    values = (*trial.log_lengthscale, trial.log_noise_ratio)
+    ranges = (*[LOG_LENGTHSCALE_RANGE] * trial.sample.dim, LOG_NOISE_RATIO_RANGE)
+    return max(
+        abs(slope) if (value < high if slope > 0 else value > low) else 0.0
+        for slope, value, (low, high) in zip(slopes, values, ranges, strict=True)
+    )
+
+
 def _polish(evaluate: Likelihoods, starts: Sequence[tuple[_Ranking, _Entry]]) -> None:
     """Optimise lengthscales and noise ratios, all in lockstep. Rankings keep the best seen."""
     if not starts:
@@ -197,6 +208,7 @@ def _polish(evaluate: Likelihoods, starts: Sequence[tuple[_Ranking, _Entry]]) ->
     for row, (_, start) in zip(initial, starts, strict=True):
         row[: start.trial.sample.dim] = start.trial.log_lengthscale
         row[-1] = start.trial.log_noise_ratio
+    reached = [-math.inf] * len(starts)
 
     def loss(points: Array, batch_indices: list[int]) -> tuple[Array, Array]:
         active = [starts[index] for index in batch_indices]
@@ -216,20 +228,21 @@ def _polish(evaluate: Likelihoods, starts: Sequence[tuple[_Ranking, _Entry]]) ->
             slope = slope if problem.space.lengthscale_per_axis else 0 * slope + slope.mean()
             # Per point, the curvature is near one, which is what the first step assumes.
             values[row] = -max((score - start.score) / size, -1e3)
-            steepest = max(map(abs, (*slope.tolist(), found[-1])))
+            steepest = _steepest(trial, [*slope.tolist(), found[-1]])
+            before = reached[batch_indices[row]]
+            reached[batch_indices[row]] = max(before, score)
             # A gradient of zero is the only way to stop one row of the batch.
-            if not ranking.settled(start, score, steepest * steepest / (2 * size)):
+            if not ranking.settled(start, score, score - before, steepest * steepest / (2 * size)):
                 gradients[row, : len(slope)], gradients[row, -1] = slope / -size, found[-1] / -size
         return values, gradients
 
-    tolerance = TOLERANCE / max(len(start.trial.sample) for _, start in starts)
     fmin_l_bfgs_b_batched(
         loss,
         initial,
         bounds=[LOG_LENGTHSCALE_RANGE] * dim + [LOG_NOISE_RATIO_RANGE],
         factr=None,
-        ftol=tolerance,
-        pgtol=tolerance,
+        ftol=0.0,
+        pgtol=0.0,
         maxiter=MAX_ITERATIONS,
         maxls=4,
         pass_batch_indices=True,
