@@ -65,6 +65,13 @@ def test_a_peak_far_above_the_first_values_is_found(dim, std, budget):
     assert float(result.mean) == pytest.approx(evidence, abs=5e-3)
 
 
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_large_smooth_leaf_is_not_lost_to_a_rough_kernel(seed):
+    limits = [-math.inf] * 2, [math.inf] * 2
+    result = hbq.integrate(lambda X: (-X.square().sum(-1)).exp(), *limits, budget=500, seed=seed)
+    assert float(result.mean) == pytest.approx(math.pi, rel=1e-6)
+
+
 def test_two_points_give_a_wide_interval():
     result = hbq.integrate(lambda X: X.mean(-1).exp(), [0] * 3, [1] * 3, budget=2)
     low, high = result.interval(0.999)

@@ -120,4 +120,4 @@ def test_unrelated_problems_are_fitted_together_as_they_are_alone():
     cases = [(ORDERS[0], 20, 1), (ORDERS[2], 45, 2), (ORDERS[1], 30, 2), (ORDERS[3], 25, 3)]
     problems = [problem_of(sample_path(k, 0.4, points(n, d)), ORDERS) for k, n, d in cases]
     alone = [fit([problem])[0].score for problem in problems]
-    assert [found.score for found in fit(problems)] == near(alone, abs=0.5)
+    assert [found.score for found in fit(problems)] == near(alone, abs=0.02)

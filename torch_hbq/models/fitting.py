@@ -34,6 +34,9 @@ NOISE_SCAN = np.log([1.0, 1e-2, 1e-4, 1e-7])
 FINE_STEP = 0.55
 # How many of a problem's best starting points are polished by L-BFGS-B.
 POLISHED = 2
+# From this many points on, an analytic kernel's likelihood has so sharp a peak that a start
+# beside it ranks far too low.
+SHARP_FROM = 100
 # A start this far below the best, in log likelihood per point, will not catch up.
 HOPELESS_PER_POINT = 0.75
 # L-BFGS-B stops when a step gains less than about this much log likelihood.
@@ -99,6 +102,14 @@ class _Ranking:
         ranked = sorted(self._best.values(), key=_SCORE, reverse=True)
         least = ranked[0].score - HOPELESS_PER_POINT * len(self.problem.sample)
         return [entry for entry in ranked if entry.score >= least]
+
+    def leaders(self, count: int) -> list[_Entry]:
+        """The entries to polish: the first ``count``, and in a large sample an analytic one."""
+        contenders = self.contenders()
+        if not self.problem.space.thin or len(self.problem.sample) < SHARP_FROM:
+            return contenders[:count]
+        analytic = [e for e in contenders if all(kernel.analytic for kernel in e.trial.kernels)]
+        return list(dict.fromkeys(contenders[:count] + analytic[:1]))
 
     def best(self) -> _Entry:
         return max(self._best.values(), key=_SCORE)
@@ -256,7 +267,7 @@ def _polish_leaders(evaluate: Likelihoods, rankings: Sequence[_Ranking], count: 
         [
             (ranking, entry)
             for ranking in active
-            for entry in ranking.contenders()[: count if ranking.searching else 1]
+            for entry in ranking.leaders(count if ranking.searching else 1)
             if entry not in ranking.polished and entry.score > -np.inf
         ],
     )
