@@ -195,7 +195,7 @@ class Ledger:
     def observations(self) -> list[Observations]:
         """For each output, what its tree is fitted to. The values keep their graph."""
         X, precision = self.domain.to_unit(self.X), torch.finfo(self.value_dtype).eps
-        log_weight = self.domain.chart.log_weight(X) + self.domain.tilt(self.X)
+        log_weight = self.domain.weight(self.X, logarithmic=True) + self.domain.tilt(self.X)
         noise = self._noise if self._noise.any() else None
         if self.logarithmic:
             columns = self.Y.T + log_weight

@@ -18,8 +18,8 @@ __all__ = ["Splitter"]
 # A sound subtree is also grown anew if it has up to this many leaves. With two, sliding has done
 # that already; larger ones cost much, and are revised from below.
 MOST_REGROWN = 6
-# A leaf with more points than this, whose split did not pay, waits until they have doubled.
-CHEAP_ATTEMPT = 96
+# A leaf with more points than this, whose split did not pay, waits until they have grown this much.
+CHEAP_ATTEMPT, BACK_OFF = 96, 2
 
 Proposal = tuple[Cut, tuple[Fit, ...]]
 
@@ -82,7 +82,7 @@ class Splitter:
             and not self._pays(node, on_trial=True)
         ):
             node.branch(None, ())
-            node.retry_at = 2 * len(node.data) if len(node.data) > CHEAP_ATTEMPT else 0
+            node.retry_at = BACK_OFF * len(node.data) if len(node.data) > CHEAP_ATTEMPT else 0
 
     def _pays(self, node: Node, on_trial: bool) -> bool:
         revision = self.method.revision
@@ -117,7 +117,7 @@ class Splitter:
             node.branch(proposals[node][0], tuple(pair))
             # Where only its size splits a leaf whose attempts have failed, its parts wait too.
             for child in pair if node.retry_at and self.modeller.oversized(node) else ():
-                child.tested_at, child.retry_at = len(child.data), 2 * len(child.data)
+                child.tested_at, child.retry_at = len(child.data), BACK_OFF * len(child.data)
         return children
 
     def _best_cuts(self, nodes: Sequence[Node], least_size: int) -> dict[Node, Proposal]:

@@ -133,8 +133,10 @@ class GaussLattice:
         leaf = tree.root.leaf
         if len(missing) > context.remaining or tree.root.children or tree.root.probes:
             return None
-        leaf = leaf if leaf.box.dim == 1 else _analytic_if_tied(leaf)
-        unresolved = leaf.box.dim == 1 and _unresolved(tree)
+        if leaf.box.dim == 1:
+            unresolved = _unresolved(tree)
+        else:
+            leaf, unresolved = _analytic_if_tied(leaf), False
         if not (unresolved or self._converges(leaf, _left(leaf, missing), len(missing))):
             return None
         count = context.batch_size(max(LEAST_BATCH, round(BATCH_GROWTH * len(leaf))), len(missing))
