@@ -16,6 +16,8 @@ ROWS = ("emukit", "scaling", "batch")
 # The targets. Those against Emukit are by budget.
 TIMES_FASTER_THAN_EMUKIT = {128: 3, 512: 20}
 SCALING_BUDGETS, MOST_TIMES_SLOWER, MOST_GIGABYTES = (512, 5120), 15, 1.5
+# The time of one run depends on the tree that it happens to grow, so several are added up.
+SCALING_PROBLEMS = 3
 BATCH_PROBLEMS, BATCH_BUDGET, TIMES_FASTER_THAN_LOOP = 64, 64, 2
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 HEADINGS = ("Work", "Integrand", "This", "Against", "Ratio", "Target", "Met")
@@ -75,7 +77,8 @@ def table(rows: list[str], device: str, emukit_python: str, repeats: int) -> Ite
                 this, other = quickest([ours(name, budget), rival], repeats)
                 yield faster(f"{budget} against Emukit", name, this, other, target)
     if "scaling" in rows:
-        small, large = quickest([ours("kinked", budget) for budget in SCALING_BUDGETS], repeats)
+        works = [ours("kinked", budget, problems=SCALING_PROBLEMS) for budget in SCALING_BUDGETS]
+        small, large = quickest(works, repeats)
         ratio = large.seconds / small.seconds
         yield [
             "{1:,} against {0:,}".format(*SCALING_BUDGETS),
