@@ -28,6 +28,7 @@ CASES = {
     "fitted noise": (step, STEP, 1, {"budget": 20, "noise": "fit"}),
     "lattice": (lambda X: 1 + (170 * X).cos(), 1 + math.sin(170) / 170, 1, {"budget": 96}),
     "lattice in 2-D": (lambda X: (2 * math.pi * X.sum(-1)).sin() + 0.5, 0.5, 2, {"budget": 96}),
+    "oblique kink": (lambda X: (X.sum(-1) - 1).abs(), 1 / 3, 2, {"budget": 80}),
     "many axes": (lambda X: X.sum(-1).exp(), (math.e - 1) ** 8, 8, {"budget": 44}),
 }
 

@@ -21,6 +21,7 @@ from torch_hbq.strategies import (
     LeaveOneOut,
     LengthscalePrior,
     PenalisedComplexity,
+    RadialEstimate,
     Refinement,
     Revision,
     RoundOff,
@@ -147,6 +148,7 @@ class Method:
             lattice=GaussLattice(),
             calibration=(
                 LeaveOneOut(),
+                RadialEstimate(),
                 Seams(),
                 UnseenPeak(),
                 BandLimit(),

@@ -58,7 +58,7 @@ class Node:
         searched_at: The number of points when kernels and warps were last compared.
         tested_at: The number of points when a split was last tried; 0 asks for a new try.
         retry_at: The number of points before which none is tried again.
-        inflation: By what factor calibration widens the variances of a leaf's GP.
+        inflation: By what factor calibration scales the variance of a leaf's integral.
         doubt: The variance of what that GP cannot see, in the tree's units.
         shift: What calibration adds to its estimate, in the same units.
         probes: Points that would settle its doubt.
@@ -84,6 +84,11 @@ class Node:
         if self.model is None:
             raise RuntimeError("this node has not been fitted")
         return self.model
+
+    @property
+    def widening(self) -> float:
+        """The factor on a leaf's other variances: a sharper integral does not sharpen its GP."""
+        return max(self.inflation, 1.0)
 
     def walk(self) -> Iterator[Node]:
         """This node and all below it, parents first."""

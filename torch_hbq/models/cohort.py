@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_hbq.kernels import ProductKernel
 from torch_hbq.kernels.bank import KernelBank, Points
+from torch_hbq.kernels.radial import RadialBank
 from torch_hbq.models.functionals import Functional
 from torch_hbq.models.grouping import MIDDLE, padded, real_rows, trimmed
 
@@ -40,6 +41,8 @@ class Process:
         noise_ratio: ``n`` noise variances over the output scale; None for exact values.
         outputscale: The prior variance. None takes the most likely one.
         least_outputscale: A lower limit for the most likely one.
+        radial_order: Puts a kernel of `RadialBank` in the place of ``kernels``. A cohort has
+            that for all of its GPs or for none.
     """
 
     kernels: tuple[ProductKernel, ...]
@@ -52,6 +55,7 @@ class Process:
     noise_ratio: Tensor | None = None
     outputscale: float | None = None
     least_outputscale: float = 1e-300
+    radial_order: float | None = None
 
     @cached_property
     def noise(self) -> float:
@@ -237,9 +241,10 @@ class Cohort:
     @_remembered
     def kernels(self) -> KernelBank:
         """The kernels."""
-        processes = self.processes
-        kernels, lengthscales = [p.kernels for p in processes], [p.lengthscales for p in processes]
-        return KernelBank(kernels, lengthscales, self.X)
+        lengthscales = [p.lengthscales for p in self.processes]
+        if orders := [p.radial_order for p in self.processes if p.radial_order]:
+            return RadialBank(orders, lengthscales, self.X)
+        return KernelBank([p.kernels for p in self.processes], lengthscales, self.X)
 
     @_remembered
     def points(self) -> Points:

@@ -4,7 +4,14 @@ from torch_hbq.models.priors import AnchoredLogNormal, LengthscalePrior, Penalis
 from torch_hbq.sampling import Sampler
 from torch_hbq.status import Step
 from torch_hbq.strategies.acquisition_refinement import AcquisitionRefinement
-from torch_hbq.strategies.calibration import Calibration, Doubt, LeaveOneOut, Memo, UnseenPeak
+from torch_hbq.strategies.calibration import (
+    Calibration,
+    Doubt,
+    LeaveOneOut,
+    Memo,
+    RadialEstimate,
+    UnseenPeak,
+)
 from torch_hbq.strategies.context import Context
 from torch_hbq.strategies.design import GridDesign, InitialDesign, SobolDesign
 from torch_hbq.strategies.greedy import GreedyRefinement
@@ -55,6 +62,7 @@ __all__ = [
     "Node",
     "PenalisedComplexity",
     "Probe",
+    "RadialEstimate",
     "Refinement",
     "Revision",
     "RoundOff",

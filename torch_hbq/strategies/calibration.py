@@ -8,10 +8,11 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from torch_hbq.models.leaf import Leaf
+from torch_hbq.models.radial import radial_models
 from torch_hbq.tree import Node, Probe, Tree
 from torch_hbq.validation import check_number
 
-__all__ = ["Calibration", "Doubt", "LeaveOneOut", "Memo", "UnseenPeak"]
+__all__ = ["Calibration", "Doubt", "LeaveOneOut", "Memo", "RadialEstimate", "UnseenPeak"]
 
 T = TypeVar("T")
 Key = TypeVar("Key", bound=Hashable)
@@ -96,7 +97,30 @@ def _inflation(leaf: Leaf) -> float:
     errors, variances = leaf.leave_one_out
     weights = leaf.integral.weights.square()
     ratio = float((weights * errors.square()).sum() / (weights * variances).sum())
-    return max(1.0, ratio) * (1 + FEW_POINTS * leaf.fit.num_parameters / max(len(leaf) - 1, 1))
+    return max(1.0, ratio) * _few_points(leaf)
+
+
+def _few_points(leaf: Leaf) -> float:
+    return 1 + FEW_POINTS * leaf.fit.num_parameters / max(len(leaf) - 1, 1)
+
+
+@dataclass(frozen=True)
+class RadialEstimate(Calibration):
+    """Takes the integral of a rough leaf from a GP that favours no direction, if that does better.
+
+    It must predict the leaf's values better, each from the others. Those errors, times the points'
+    quadrature weights, then give the variance. List it after `LeaveOneOut`, which it overrules.
+    """
+
+    def review(self, tree: Tree, memo: Memo) -> list[Doubt]:
+        nodes, doubts = tree.leaves(), []
+        for node, radial in zip(nodes, radial_models([n.leaf for n in nodes]), strict=True):
+            if radial is not None:
+                leaf, (mean, own, floor) = node.leaf, node.leaf.figures
+                variance = leaf.volume**2 * radial.variance * _few_points(leaf) + floor
+                shift = tree.factor(leaf) * (leaf.sign * leaf.volume * radial.mean - mean)
+                doubts.append(Doubt(node, variance / (node.inflation * own), shift=shift))
+        return doubts
 
 
 @dataclass(frozen=True)

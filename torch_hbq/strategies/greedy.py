@@ -14,6 +14,7 @@ from torch_hbq.models.cohort import Cohort
 from torch_hbq.models.grouping import MIDDLE, Bulk, in_groups, padded, real_rows, trimmed
 from torch_hbq.models.leaf import Leaf
 from torch_hbq.models.outlook import Outlook
+from torch_hbq.models.radial import Radial, radial_models
 from torch_hbq.pooling import pooled
 from torch_hbq.strategies.context import Context
 from torch_hbq.strategies.refinement import Refinement
@@ -33,9 +34,9 @@ FOCUS_POINTS = 32
 
 
 class _Request(NamedTuple):
-    """A leaf that wants ``count`` points, with uniform draws for its three kinds of candidate."""
+    """A model that wants ``count`` points, with uniform draws for its three kinds of candidate."""
 
-    leaf: Leaf
+    model: Leaf | Radial
     count: int  # type: ignore[assignment]
     focus: float
     draws: Sequence[Tensor]
@@ -49,10 +50,12 @@ class GreedyRefinement(Refinement):
         candidates: Their number in an empty leaf. It grows with the leaf.
         focus: In a large, rough leaf, how strongly points are drawn to where it predicts
             its own data poorly: a power of the local squared error. 0 trusts the GP alone.
+        radial: Whether a leaf's radial model chooses, where `RadialEstimate` would use it.
     """
 
     candidates: int = 96
     focus: float = 1.0
+    radial: bool = True
 
     def __post_init__(self) -> None:
         check_count("candidates", self.candidates)
@@ -62,8 +65,9 @@ class GreedyRefinement(Refinement):
         size = min(self.candidates + 2 * len(leaf.process.X), MOST_CANDIDATES) + 2 * count
         draws = context.sampler.shifted(size + size // 3).tensor_split([size * 2 // 3, size])
         rough = not leaf.analytic and leaf.fit.hypothesis.log_lengthscale.mean() < LOCAL_RANGE
-        focus = self.focus if rough and len(leaf) >= FOCUS_POINTS * leaf.box.dim else 0.0
-        (local,) = _choices([_Request(leaf, count, focus, draws)])
+        radial = radial_models([leaf])[0] if self.radial else None
+        placed = radial is not None or (rough and len(leaf) >= FOCUS_POINTS * leaf.box.dim)
+        (local,) = _choices([_Request(radial or leaf, count, self.focus * placed, draws)])
         return context.fresh(leaf.box.from_unit(local))
 
 
@@ -79,11 +83,12 @@ def _choices(requests: Sequence[_Request]) -> list[Tensor]:
 
 
 def _bulk(request: _Request) -> Bulk:
-    X, kind = request.leaf.process.X, request.leaf.integral.functional.kind
+    X = request.model.single.processes[0].X
     neighbours = min(len(X), 2 + X.shape[1])
     return Bulk.of(
         X,
-        kind,
+        isinstance(request.model, Radial),
+        request.model.integral.functional.kind,
         request.focus,
         neighbours,
         (request.count // 16).bit_length(),
@@ -92,30 +97,30 @@ def _bulk(request: _Request) -> Bulk:
 
 
 def _choose(requests: list[_Request]) -> list[Tensor]:
-    leaves, counts, (focus, *_), draws = zip(*requests, strict=True)
-    cohort = Cohort.joined([leaf.single for leaf in leaves])
+    models, counts, (focus, *_), draws = zip(*requests, strict=True)
+    cohort = Cohort.joined([model.single for model in models])
     kinds = list(zip(*draws, strict=True))
     crowded, even, jitter = (padded(kind, MIDDLE) for kind in kinds)
     # Good nodes crowd towards the faces, as those of Gauss rules do.
     crowded = (1 - torch.cos(math.pi * crowded)) / 2
-    near = _near_weighty_points(leaves, cohort, jitter, [len(each) for each in kinds[2]])
+    near = _near_weighty_points(models, cohort, jitter, [len(each) for each in kinds[2]])
     local = torch.cat([crowded, even, near], 1).clamp(MARGIN, 1 - MARGIN)
     emphasis = (
-        _roughness(leaves, cohort, local) ** focus if focus else torch.ones_like(local[..., 0])
+        _roughness(models, cohort, local) ** focus if focus else torch.ones_like(local[..., 0])
     )
-    if len(leaves) > 1:
+    if len(models) > 1:
         real = [real_rows([len(each) for each in kind], local.device) for kind in kinds]
         emphasis = emphasis.where(torch.cat(real, 1), -1.0)
-    outlook = Outlook(cohort, [leaf.integral for leaf in leaves], local)
+    outlook = Outlook(cohort, [model.integral for model in models], local)
     order = outlook.greedy_order(max(counts), emphasis)
     return trimmed(local.take_along_dim(order.unsqueeze(-1), 1), counts)
 
 
 def _near_weighty_points(
-    leaves: Sequence[Leaf], cohort: Cohort, jitter: Tensor, counts: Sequence[int]
+    models: Sequence[Leaf | Radial], cohort: Cohort, jitter: Tensor, counts: Sequence[int]
 ) -> Tensor:
     """``b x q x d`` points around those that carry the integrals, which may fill a mere speck."""
-    X, shares = cohort.X, padded([leaf.integral.weights for leaf in leaves]).abs().cumsum(1)
+    X, shares = cohort.X, padded([model.integral.weights for model in models]).abs().cumsum(1)
     steps = shares[:, -1:] / X.new_tensor(counts).unsqueeze(1)
     ranks = torch.arange(0.5, jitter.shape[1], dtype=X.dtype, device=X.device) * steps
     rows = torch.searchsorted(shares, ranks).clamp_max(X.shape[1] - 1)
@@ -125,9 +130,9 @@ def _near_weighty_points(
     return 1 - (1 - (centres + radius * (2 * jitter - 1)).abs()).abs()  # reflected at the faces
 
 
-def _roughness(leaves: Sequence[Leaf], cohort: Cohort, local: Tensor) -> Tensor:
+def _roughness(models: Sequence[Leaf | Radial], cohort: Cohort, local: Tensor) -> Tensor:
     """The squared leave-one-out scores around ``b x q x d`` points, over those of whole leaves."""
-    errors, variances = zip(*(leaf.leave_one_out for leaf in leaves), strict=True)
+    errors, variances = zip(*(model.leave_one_out for model in models), strict=True)
     scores = padded(errors).square() / padded(variances, 1.0)
     scores = scores * (scores.new_tensor(cohort.sizes) / scores.sum(1)).unsqueeze(1)
     nearest = min(*cohort.sizes, 1 + local.shape[2])

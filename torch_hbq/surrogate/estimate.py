@@ -16,7 +16,7 @@ from torch_hbq.status import Step
 from torch_hbq.surrogate.linearisation import displacement, is_tracked
 from torch_hbq.surrogate.parts import Part, parts_within
 from torch_hbq.surrogate.weights import value_weights
-from torch_hbq.tree import Tree
+from torch_hbq.tree import Node, Tree
 
 __all__ = ["Estimate"]
 
@@ -74,19 +74,23 @@ class Estimate:
 
     @cached_property
     def _leaves(self) -> tuple[Tensor, Tensor]:
-        """The sums of the leaves' means and of their variances."""
-        means, variances = self.tree.leaf_estimates()
-        return means.sum(), variances.sum()
+        """The sums of the leaves' means and of their variances, as their parts have them."""
+        means, _ = self.tree.leaf_estimates()
+        return means.sum(), means.new_tensor(sum(map(self._variance, self.tree.leaves())))
+
+    def _variance(self, node: Node) -> float:
+        own = self.tree.factor(node.leaf) ** 2 * node.leaf.figures.variance
+        return node.widening * own + node.doubt
 
     def _combine(self, parts: Sequence[Part]) -> Tensor:
         """The mean and variance of the integral over some parts, in the tree's units."""
         terms = []
         for part in parts:
-            _, whole_leaf = self.tree.figures(part.node)
             fraction = part.fraction
             mean, variance = part.moments()
             variance = part.factor**2 * variance + fraction * part.node.doubt
-            terms.append(torch.stack([part.factor * mean, variance, fraction * whole_leaf]))
+            mean = part.factor * mean + fraction * part.node.shift
+            terms.append(torch.stack([mean, variance, fraction * self._variance(part.node)]))
         mean, variance, held = torch.stack(terms).sum(0)
         # The estimate for the whole domain is not quite the sum of the leaves. A box takes on the
         # difference in proportion to the variance that it holds, so that integrals add up.

@@ -43,7 +43,7 @@ class Part:
         return (self.box.width / self.node.box.width).prod()
 
     def moments(self) -> Tensor:
-        """The mean and variance of the integral, in the leaf's units, with inflation but no doubt.
+        """The mean and variance of the integral, in the leaf's units, widened but without doubt.
 
         They are differentiable in the box.
         """
@@ -64,7 +64,7 @@ class Part:
         return self._calibrated(Leaf(own.fit, single, integral))
 
     def _calibrated(self, leaf: Leaf) -> Tensor:
-        return torch.stack([leaf.mean, self.node.inflation * leaf.variance])
+        return torch.stack([leaf.mean, self.node.widening * leaf.variance])
 
 
 def parts_within(tree: Tree, box: Box) -> list[Part]:

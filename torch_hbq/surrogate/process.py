@@ -184,7 +184,7 @@ class TreeProcess:
             log_size,
             variance,
             unit.new_full((count,), leaf.process.nugget),
-            unit.new_full((count,), leaf.process.noise / node.inflation),
+            unit.new_full((count,), leaf.process.noise / node.widening),
         )
 
     def _covariance(self, a: Sites, b: Sites) -> Tensor:
@@ -218,7 +218,7 @@ class TreeProcess:
         with torch.no_grad():
             variances = [
                 (self.tree.factor(node.leaf) * node.leaf.volume) ** 2
-                * node.inflation
+                * node.widening
                 * node.leaf.integral.variance
                 for node in self.nodes
             ]
@@ -227,7 +227,7 @@ class TreeProcess:
 
 def _spread(node: Node) -> float:
     """The calibrated prior standard deviation of a leaf's GP."""
-    return math.sqrt(node.inflation * node.leaf.outputscale)
+    return math.sqrt(node.widening * node.leaf.outputscale)
 
 
 def _whiten(factor: Tensor, vectors: Tensor) -> Tensor:

@@ -1,0 +1,108 @@
+"""A second GP for a leaf with an edge that follows no axis.
+
+A product kernel carries each value along the axes, which smears such an edge. A radial kernel does
+not, and its errors stay where they arise, so that they can guide points and measure the error.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
+
+from torch import Tensor
+
+from torch_hbq.box import Box
+from torch_hbq.kernels.radial import ORDERS
+from torch_hbq.models.cohort import Cohort, Process
+from torch_hbq.models.grouping import Bulk, in_groups, padded
+from torch_hbq.models.leaf import Leaf
+from torch_hbq.models.warped import Integral, integrals
+from torch_hbq.pooling import pooled
+from torch_hbq.warps import Identity
+
+__all__ = ["Radial", "radial_models"]
+
+# Fewer points per axis cannot tell which of two models predicts better.
+LEAST_POINTS = 12
+# In widths of the leaf's longest side. Far above the spacing of the points, it hardly matters.
+LENGTHSCALE = 0.5
+NUGGET = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Radial:
+    """A radial GP on a leaf's values without the warp, in the leaf's unit cube and units.
+
+    Attributes:
+        single: The GP, as a cohort of one.
+        integral: The posterior of its integral.
+        leave_one_out: ``n`` errors of predicting each value from the others, and their variances.
+        mean: The estimate of the integral.
+        variance: The sum of the squared errors, each times its point's quadrature weight.
+    """
+
+    single: Cohort
+    integral: Integral
+    leave_one_out: tuple[Tensor, Tensor]
+    mean: float
+    variance: float
+
+
+_known: WeakKeyDictionary[Leaf, Radial | None] = WeakKeyDictionary()
+
+
+def radial_models(leaves: Sequence[Leaf]) -> list[Radial | None]:
+    """For each leaf, the radial model if that predicts its values better than its own GP does."""
+    new = [leaf for leaf in leaves if leaf not in _known and _is_rough(leaf)]
+    _known.update(zip(new, _compete(new), strict=True))
+    return [_known.get(leaf) for leaf in leaves]
+
+
+def _is_rough(leaf: Leaf) -> bool:
+    dim = leaf.box.dim
+    enough = dim > 1 and len(leaf) >= LEAST_POINTS * dim and leaf.data.noise is None
+    return enough and not (leaf.analytic or leaf.exact)
+
+
+@pooled(patience=2)
+def _compete(leaves: Sequence[Leaf]) -> list[Radial | None]:
+    return in_groups(_winners, leaves, lambda leaf: Bulk.of(leaf.process.X, matrices=len(ORDERS)))
+
+
+def _winners(leaves: list[Leaf]) -> list[Radial | None]:
+    cohort = _most_likely([_process(leaf) for leaf in leaves])
+    found = integrals(cohort, Identity(), Box.unit(leaves[0].box.dim, cohort.X.device))
+    left_out, weights = cohort.leave_one_out(), padded([each.weights for each in found])
+    rivals = [
+        process.targets - leaf.warp.inverse(leaf.process.targets - leaf.leave_one_out[0])
+        for leaf, process in zip(leaves, cohort.processes, strict=True)
+    ]
+    own, other = (
+        (weights * padded(errors)).square().sum(1).tolist()
+        for errors in ([errors for errors, _ in left_out], rivals)
+    )
+    return [
+        Radial(single, integral, errors, float(integral.mean), variance)
+        if 0 < variance < rival
+        else None
+        for single, integral, errors, variance, rival in zip(
+            cohort.singles(), found, left_out, own, other, strict=True
+        )
+    ]
+
+
+def _process(leaf: Leaf) -> Process:
+    values, widths = leaf.warp.inverse(leaf.process.targets), leaf.box.width.tolist()
+    lengthscales = [LENGTHSCALE * max(widths) / width for width in widths]
+    return Process((), lengthscales, leaf.process.X, values, float(values.mean()), 1.0, NUGGET)
+
+
+def _most_likely(processes: Sequence[Process]) -> Cohort:
+    """Each process under the order that explains it best: 1/2 for a jump, 3/2 for a kink."""
+    both = Cohort.conditioned([replace(p, radial_order=nu) for p in processes for nu in ORDERS])
+    sizes = both.X.new_tensor(both.sizes)
+    log_pivots = both.factor.diagonal(dim1=1, dim2=2).log().sum(1)
+    misfits = sizes * both.outputscale.squeeze(1).log() / 2 + log_pivots
+    best = misfits.view(len(processes), -1).argmin(1).tolist()
+    return both.select([len(ORDERS) * row + column for row, column in enumerate(best)])
