@@ -62,7 +62,7 @@ def leaf_of(data, kernel=MATERN, lengthscale=0.5, warp=IDENTITY, **options):
     """A leaf whose kernel and lengthscale are given, not fitted."""
     problem, dim = problem_of(data, [kernel], [warp], **options), data.X.shape[1]
     hypothesis = Hypothesis((kernel,) * dim, warp, np.full(dim, math.log(lengthscale)))
-    return leaves_of([Fit(problem, hypothesis, math.nan, math.nan)])[0]
+    return leaves_of([Fit(problem, hypothesis, -math.inf, -math.inf)])[0]
 
 
 def cohort_of(X, targets, kernel, mean=0.0, offset=0.0, **options):

@@ -6,13 +6,14 @@ from statistics import geometric_mean
 
 import pytest
 import torch
-from core_cases import context_of, cube, gauss_rule, leaf_of, tree_of
+from core_cases import context_of, cube, gauss_rule, leaf_of, profiled, tree_of
 from surrogate_cases import near, points, tensor
 from torch.testing import assert_close
 
 import torch_hbq as hbq
 from torch_hbq.kernels import RBF, Matern
 from torch_hbq.kernels.radial import ORDERS, RadialBank
+from torch_hbq.models.leaf import leaves_of
 from torch_hbq.models.radial import radial_models
 from torch_hbq.observations import Observations
 from torch_hbq.strategies import GreedyRefinement, Memo, RadialEstimate
@@ -74,6 +75,16 @@ def test_it_stays_out_where_a_product_kernel_is_right_or_the_points_are_few():
     along_axes = leaf_on(lambda X: (X - 0.4).abs().prod(-1), kernel=Matern(1.5))
     smooth = leaf_on(lambda X: X.sum(-1).sin(), kernel=RBF())
     assert radial_models([along_axes, smooth, leaf_on(kink, 20)]) == [None] * 3
+
+
+@torch.no_grad()
+@pytest.mark.parametrize(("lead", "taken"), [(0.4, True), (0.6, False)])
+def test_it_does_not_unseat_a_gp_that_is_clearly_more_likely(lead, taken):
+    leaf = leaf_on(lambda X: 50 * kink(X))
+    X, Y = leaf.data.X, leaf.data.Y
+    dense = profiled(Y - Y.mean(), matern(2 * torch.cdist(X, X), 1.5) + 1).item()
+    (leaf,) = leaves_of([replace(leaf.fit, log_likelihood=dense + lead * len(X))])
+    assert (radial_models([leaf])[0] is not None) == taken
 
 
 @torch.no_grad()

@@ -17,6 +17,7 @@ from torch_hbq.kernels.radial import ORDERS
 from torch_hbq.models.cohort import Cohort, Process
 from torch_hbq.models.grouping import Bulk, in_groups, padded
 from torch_hbq.models.leaf import Leaf
+from torch_hbq.models.likelihood import profile_log_likelihood
 from torch_hbq.models.warped import Integral, integrals
 from torch_hbq.pooling import pooled
 from torch_hbq.warps import Identity
@@ -28,6 +29,9 @@ LEAST_POINTS = 12
 # In widths of the leaf's longest side. Far above the spacing of the points, it hardly matters.
 LENGTHSCALE = 0.5
 NUGGET = 1e-10
+# A leaf's own GP that leads by this much log likelihood per point knows the integrand, say through
+# its warp, and a few poor predictions do not unseat it.
+CLEAR_LEAD = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,24 +75,26 @@ def _compete(leaves: Sequence[Leaf]) -> list[Radial | None]:
 
 
 def _winners(leaves: list[Leaf]) -> list[Radial | None]:
-    cohort = _most_likely([_process(leaf) for leaf in leaves])
+    cohort, densities = _most_likely([_process(leaf) for leaf in leaves])
     found = integrals(cohort, Identity(), Box.unit(leaves[0].box.dim, cohort.X.device))
     left_out, weights = cohort.leave_one_out(), padded([each.weights for each in found])
-    rivals = [
+    leaf_errors = [
         process.targets - leaf.warp.inverse(leaf.process.targets - leaf.leave_one_out[0])
         for leaf, process in zip(leaves, cohort.processes, strict=True)
     ]
-    own, other = (
+    variances, to_beat = (
         (weights * padded(errors)).square().sum(1).tolist()
-        for errors in ([errors for errors, _ in left_out], rivals)
+        for errors in ([errors for errors, _ in left_out], leaf_errors)
     )
+    leads = [
+        leaf.fit.log_likelihood / len(leaf) + leaf.log_scale - density
+        for leaf, density in zip(leaves, densities, strict=True)
+    ]
     return [
-        Radial(single, integral, errors, float(integral.mean), variance)
-        if 0 < variance < rival
+        Radial(single, found[k], left_out[k], float(found[k].mean), variances[k])
+        if 0 < variances[k] < to_beat[k] and leads[k] < CLEAR_LEAD
         else None
-        for single, integral, errors, variance, rival in zip(
-            cohort.singles(), found, left_out, own, other, strict=True
-        )
+        for k, single in enumerate(cohort.singles())
     ]
 
 
@@ -98,11 +104,12 @@ def _process(leaf: Leaf) -> Process:
     return Process((), lengthscales, leaf.process.X, values, float(values.mean()), 1.0, NUGGET)
 
 
-def _most_likely(processes: Sequence[Process]) -> Cohort:
-    """Each process under the order that explains it best: 1/2 for a jump, 3/2 for a kink."""
+def _most_likely(processes: Sequence[Process]) -> tuple[Cohort, list[float]]:
+    """Each process under the order that explains it best, and its log likelihood per point."""
     both = Cohort.conditioned([replace(p, radial_order=nu) for p in processes for nu in ORDERS])
-    sizes = both.X.new_tensor(both.sizes)
-    log_pivots = both.factor.diagonal(dim1=1, dim2=2).log().sum(1)
-    misfits = sizes * both.outputscale.squeeze(1).log() / 2 + log_pivots
-    best = misfits.view(len(processes), -1).argmin(1).tolist()
-    return both.select([len(ORDERS) * row + column for row, column in enumerate(best)])
+    sizes, squares = both.X.new_tensor(both.sizes), both.residuals.square().sum(1)
+    log_determinants = 2 * both.factor.diagonal(dim1=1, dim2=2).log().sum(1)
+    totals = profile_log_likelihood(squares, log_determinants, sizes, both.outputscale.squeeze(1))
+    densities, best = (totals / sizes).view(len(processes), -1).max(1)
+    rows = [len(ORDERS) * row + column for row, column in enumerate(best.tolist())]
+    return both.select(rows), densities.tolist()
