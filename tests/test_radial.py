@@ -16,7 +16,7 @@ from torch_hbq.kernels.radial import ORDERS, RadialBank
 from torch_hbq.models.leaf import leaves_of
 from torch_hbq.models.radial import radial_models
 from torch_hbq.observations import Observations
-from torch_hbq.strategies import GreedyRefinement, Memo, RadialEstimate
+from torch_hbq.strategies import Calibration, Doubt, GreedyRefinement, Memo, RadialEstimate
 
 DEFAULT = hbq.Method.default()
 WITHOUT = replace(
@@ -152,3 +152,22 @@ def test_parts_add_up_and_keep_the_error_bars_of_the_leafs_own_gp():
     assert_close(radial.model.posterior(new).variance, plain.model.posterior(new).variance)
     corner = [0, 0], [0.1, 0.1]
     assert radial.integral_over(*corner).std > 0.9 * plain.integral_over(*corner).std
+
+
+@torch.no_grad()
+def test_points_in_pairs_or_on_a_grid_get_no_radial_model():
+    X, axis = points(64, 2), (torch.arange(8, dtype=torch.float64) + 0.5) / 8
+    designs = X, torch.cat([X, 0.99 * X + 0.005]), torch.cartesian_prod(axis, axis)
+    leaves = [leaf_of(Observations(X, kink(X)), Matern(0.5), constant_mean=True) for X in designs]
+    assert [model is not None for model in radial_models(leaves)] == [True, False, False]
+
+
+def test_the_tail_of_a_warped_leaf_takes_its_share_of_a_shift_by_mass():
+    class Raise(Calibration):
+        def review(self, tree, memo):
+            return [Doubt(tree.root, shift=0.01 * tree.figures(tree.root)[0])]
+
+    X, method = points(40, 2), replace(DEFAULT, calibration=[Raise()])
+    result = hbq.from_data(X, (-12 * X.sum(-1)).exp(), [0, 0], [1, 1], method=method)
+    tail = ((math.exp(-9.6) - math.exp(-12)) / 12) ** 2
+    assert result.integral_over([0.8, 0.8], [1, 1]).mean.item() == near(1.01 * tail, rel=1e-3)

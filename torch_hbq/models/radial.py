@@ -1,7 +1,8 @@
 """A second GP for a leaf with an edge that follows no axis.
 
 A product kernel carries each value along the axes, which smears such an edge. A radial kernel does
-not, and its errors stay where they arise, so that they can guide points and measure the error.
+not, and its errors stay where they arise. So they can guide new points and, among points that are
+well spread and irregular, measure the error of the integral.
 """
 
 from __future__ import annotations
@@ -10,6 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from weakref import WeakKeyDictionary
 
+import torch
 from torch import Tensor
 
 from torch_hbq.box import Box
@@ -32,6 +34,9 @@ NUGGET = 1e-10
 # A leaf's own GP that leads by this much log likelihood per point knows the integrand, say through
 # its warp, and a few poor predictions do not unseat it.
 CLEAR_LEAD = 0.5
+# Among well-spread points, the GP expects the sum of squared errors to be at least this multiple of
+# its integral's variance. Points in clusters predict each other, and say little about the gaps.
+LEAST_EXPOSURE = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +71,12 @@ def radial_models(leaves: Sequence[Leaf]) -> list[Radial | None]:
 def _is_rough(leaf: Leaf) -> bool:
     dim = leaf.box.dim
     enough = dim > 1 and len(leaf) >= LEAST_POINTS * dim and leaf.data.noise is None
-    return enough and not (leaf.analytic or leaf.exact)
+    return enough and not (leaf.analytic or leaf.exact or _is_grid(leaf.data.X))
+
+
+def _is_grid(X: Tensor) -> bool:
+    """Whether most coordinates repeat. Errors along an edge may then add up instead of cancel."""
+    return bool((X.sort(0).values.diff(dim=0) == 0).double().mean() > 0.5)
 
 
 @pooled(patience=2)
@@ -86,13 +96,17 @@ def _winners(leaves: list[Leaf]) -> list[Radial | None]:
         (weights * padded(errors)).square().sum(1).tolist()
         for errors in ([errors for errors, _ in left_out], leaf_errors)
     )
+    expected = (weights.square() * padded([variance for _, variance in left_out])).sum(1)
+    exposures = (expected / torch.stack([each.variance for each in found])).tolist()
     leads = [
         leaf.fit.log_likelihood / len(leaf) + leaf.log_scale - density
         for leaf, density in zip(leaves, densities, strict=True)
     ]
     return [
         Radial(single, found[k], left_out[k], float(found[k].mean), variances[k])
-        if 0 < variances[k] < to_beat[k] and leads[k] < CLEAR_LEAD
+        if 0 < variances[k] < to_beat[k]
+        and leads[k] < CLEAR_LEAD
+        and exposures[k] >= LEAST_EXPOSURE
         else None
         for k, single in enumerate(cohort.singles())
     ]

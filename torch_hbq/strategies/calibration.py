@@ -27,7 +27,7 @@ class Doubt:
 
     Attributes:
         node: The leaf.
-        inflation: A factor on its GP's variance.
+        inflation: A factor on the variance that its GP gives the integral.
         variance: The variance of an error that the GP cannot see, in the tree's units.
         shift: A change of the estimate, in the same units.
         probes: Points whose values would remove some of ``variance``.

@@ -89,7 +89,7 @@ class Estimate:
             fraction = part.fraction
             mean, variance = part.moments()
             variance = part.factor**2 * variance + fraction * part.node.doubt
-            mean = part.factor * mean + fraction * part.node.shift
+            mean = part.factor * mean + part.shift(mean)
             terms.append(torch.stack([mean, variance, fraction * self._variance(part.node)]))
         mean, variance, held = torch.stack(terms).sum(0)
         # The estimate for the whole domain is not quite the sum of the leaves. A box takes on the

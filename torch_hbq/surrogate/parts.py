@@ -42,6 +42,15 @@ class Part:
         """The overlap's share of the leaf."""
         return (self.box.width / self.node.box.width).prod()
 
+    def shift(self, mean: Tensor) -> Tensor:
+        """Its share of the leaf's shift, given the mean of its `moments`.
+
+        Under a warp the errors go with the values, so a tail must not get its share of the volume.
+        """
+        leaf = self.node.leaf
+        by_mass = not leaf.warp.linear and leaf.figures.mean != 0
+        return self.node.shift * (mean / leaf.figures.mean if by_mass else self.fraction)
+
     def moments(self) -> Tensor:
         """The mean and variance of the integral, in the leaf's units, widened but without doubt.
 
