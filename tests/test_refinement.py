@@ -7,12 +7,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from core_cases import CPU, context_of, cube, leaf_of, midpoints, tree_of
+from core_cases import CPU, context_of, cube, leaf_of, midpoints, problem_of, tree_of
 from surrogate_cases import near, points, tensor
 from torch.testing import assert_close
 
 import torch_hbq as hbq
 from torch_hbq.kernels import RBF, Chebyshev, Matern
+from torch_hbq.models.fitting import fit
+from torch_hbq.models.leaf import leaves_of
 from torch_hbq.observations import Observations
 from torch_hbq.recombination import IndependentSum, TreeConditioning
 from torch_hbq.sampling import Sampler
@@ -114,6 +116,15 @@ def test_focus_draws_points_to_a_kink():
 
 
 @torch.no_grad()
+def test_a_small_leaf_is_not_focused():
+    X = midpoints(24)
+    leaf = leaf_of(Observations(X, (X[:, 0] - 0.6).abs()))
+    assert_close(
+        *(GreedyRefinement(focus=focus).propose(leaf, 6, context_of(X)) for focus in (0, 1))
+    )
+
+
+@torch.no_grad()
 @pytest.mark.parametrize("rule", [IndependentSum(), TreeConditioning()], ids=str)
 def test_the_best_leaf_is_that_of_brute_force(rule):
     class Uneven(SobolRefinement):
@@ -197,6 +208,18 @@ def test_a_model_whose_variance_is_all_nugget_gets_no_lattice():
     leaf = leaf_of(Observations(X, (X[:, 0] > 0.4).double()), Chebyshev(2), lengthscale=0.3)
     assert leaf.figures.floor > 1e-2
     assert GaussLattice().choose(leaf, SobolRefinement(), context_of(X, 200)) is None
+
+
+@torch.no_grad()
+@pytest.mark.parametrize(("lead", "kept"), [(0.1, True), (0.3, False)])
+def test_a_lattice_outlasts_a_small_lead_of_a_rough_kernel(lead, kept):
+    X, nodes = points(24, 2), chessboard(14)
+    tree = tree_of(X, (3 * X.sum(-1)).cos())
+    problem = problem_of(tree.data, [Matern(1.5), Chebyshev(2)])
+    (analytic,) = fit([problem_of(tree.data, [Chebyshev(2)])])
+    rough = replace(tree.root.leaf.fit, problem=problem, score=analytic.score + lead * len(X))
+    (tree.root.model,) = leaves_of([rough])
+    assert (GaussLattice().advance(tree, nodes, context_of(X)) is not None) == kept
 
 
 def chessboard(order):
