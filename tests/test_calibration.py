@@ -2,11 +2,12 @@ import math
 
 import pytest
 import torch
-from core_cases import cube, gauss_rule, midpoints, tree_of
+from core_cases import cube, gauss_rule, leaf_of, midpoints, tree_of
 from surrogate_cases import near, points, tensor
 
 from torch_hbq.kernels import RBF, Chebyshev
 from torch_hbq.strategies import BandLimit, Cut, LeaveOneOut, Memo, Seams
+from torch_hbq.tree import Node
 
 
 @pytest.fixture(autouse=True)
@@ -36,6 +37,21 @@ def test_points_along_a_face_lower_its_doubt():
         for each in (X, torch.cat([X, *close]))
     )
     assert 0 < after < 1e-3 * before
+
+
+def test_a_point_beyond_the_end_of_a_face_does_not_settle_its_doubt():
+    def doubt(X):
+        Y = (X < 0.5).all(-1).double()
+        tree = tree_of(X, Y, [Cut(1, 0.5)], constant_mean=True)
+        low = tree.root.children[0]
+        boxes = low.box.split(0, 0.5)
+        leaves = [leaf_of(low.data.within(box), box=box, constant_mean=True) for box in boxes]
+        low.branch(Cut(0, 0.5), tuple(Node(leaf.box, leaf.data, leaf) for leaf in leaves))
+        return sum(d.variance for d in Seams().review(tree, Memo()) if d.node.box.lower[1] == 0.5)
+
+    X = points(64, 2)
+    before, after = doubt(X), doubt(torch.cat([X, tensor([[0.9, 0.500001]])]))
+    assert after > before / 2 > 0
 
 
 def test_neighbours_that_agree_raise_no_doubt():

@@ -161,11 +161,13 @@ def _examine(strips: list[_Strip]) -> list[_Finding]:
     depths = depths.where(real_rows([len(leaf.process.X) for leaf in owners], X.device), math.inf)
     depths, rows = depths.topk(min(X.shape[1], _nearest(box.dim)), largest=False)
     nearest = X.take_along_dim(rows.unsqueeze(-1), 1)
-    mean, variance = other.predict(box.from_unit(nearest))
+    places = box.from_unit(nearest)
+    mean, variance = other.predict(places)
     observed = own.units * padded([leaf.data.values.linear for leaf in owners]).gather(1, rows)
-    witnesses = depths.where(
-        (mean - observed).abs() > WITNESS_DEVIATIONS * variance.sqrt(), math.inf
-    )
+    missed = (mean - observed).abs() > WITNESS_DEVIATIONS * variance.sqrt()
+    # A point beyond the ends of the face has another neighbour, and says nothing about this edge.
+    beyond = (places < face.lower.unsqueeze(1)) | (places > face.upper.unsqueeze(1))
+    witnesses = depths.where(missed & ~(beyond & (across == 0).unsqueeze(1)).any(-1), math.inf)
     apart = _apart(box.to_unit(stations), nearest, 1 - across)
     straight = witnesses.unsqueeze(1) * _widening(apart)
     blind = (depths.unsqueeze(1) + apart.sqrt()).minimum(straight).amin(2).clamp_max(1)
