@@ -85,6 +85,7 @@ def _compete(leaves: Sequence[Leaf]) -> list[Radial | None]:
 
 
 def _winners(leaves: list[Leaf]) -> list[Radial | None]:
+    """Fit the radial models of one batch of leaves, and keep those that beat the leaves' own."""
     cohort, densities = _most_likely([_process(leaf) for leaf in leaves])
     found = integrals(cohort, Identity(), Box.unit(leaves[0].box.dim, cohort.X.device))
     left_out, weights = cohort.leave_one_out(), padded([each.weights for each in found])

@@ -66,8 +66,9 @@ class GreedyRefinement(Refinement):
         draws = context.sampler.shifted(size + size // 3).tensor_split([size * 2 // 3, size])
         rough = not leaf.analytic and leaf.fit.hypothesis.log_lengthscale.mean() < LOCAL_RANGE
         radial = radial_models([leaf])[0] if self.radial else None
-        placed = radial is not None or (rough and len(leaf) >= FOCUS_POINTS * leaf.box.dim)
-        (local,) = _choices([_Request(radial or leaf, count, self.focus * placed, draws)])
+        large = len(leaf) >= FOCUS_POINTS * leaf.box.dim
+        focus = self.focus if radial or (rough and large) else 0.0
+        (local,) = _choices([_Request(radial or leaf, count, focus, draws)])
         return context.fresh(leaf.box.from_unit(local))
 
 
