@@ -9,6 +9,7 @@ from torch_hbq.strategies import (
     Calibration,
     GaussLattice,
     GreedyRefinement,
+    HiddenSingularity,
     LeaveOneOut,
     RadialEstimate,
     Revision,
@@ -53,5 +54,6 @@ ABLATIONS: dict[str, Method] = {
     "no shorter lengthscale": without(ShorterLengthscale),
     "no exploration": replace(DEFAULT, selection=SharedBatch(exploration=0)),
     "no seams": without(Seams),
+    "no hidden singularity": without(HiddenSingularity),
     "no other calibration": without(LeaveOneOut, TrackRecord, UnseenPeak),
 }

@@ -183,6 +183,12 @@ def test_oblique_references_match_a_rule_that_is_cut_along_the_plane(name):
     assert problem.integral == pytest.approx(values(problem, rule[:, :-1]) @ rule[:, -1], rel=1e-12)
 
 
+def test_edge_singularity_reference_matches_a_graded_rule():
+    problem = make("edge_singularity_2d", 6)
+    points, weights = product_rule([[0, *2.0 ** np.arange(-40, 1)], [0, 1]], 16)
+    assert problem.integral == pytest.approx(values(problem, points) @ weights, rel=1e-12)
+
+
 def test_corner_singularity_reference_matches_a_graded_rule():
     problem = make("corner_singularity_2d", 6)
     points, weights = product_rule([[0, *0.5 ** np.arange(50, -1, -1)]] * 2, 8)

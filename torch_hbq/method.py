@@ -16,6 +16,7 @@ from torch_hbq.strategies import (
     GapSearch,
     GaussLattice,
     GreedyRefinement,
+    HiddenSingularity,
     InitialDesign,
     LeafSelection,
     LeaveOneOut,
@@ -149,6 +150,7 @@ class Method:
             calibration=(
                 LeaveOneOut(),
                 RadialEstimate(),
+                HiddenSingularity(),
                 Seams(),
                 UnseenPeak(),
                 BandLimit(),

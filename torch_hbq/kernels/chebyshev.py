@@ -50,6 +50,7 @@ class Chebyshev(SeriesKernel):
         super().__init__(ard_num_dims=ard_num_dims, batch_shape=batch_shape)
         self.terms = check_count("terms", terms, least=2)
         self.decay = check_number("decay", decay, least=1, below=16)
+        self.entire = self.decay >= 2
 
     @property
     def name(self) -> str:

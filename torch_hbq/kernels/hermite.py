@@ -32,7 +32,7 @@ class Hermite(SeriesKernel):
         batch_shape: The shape of a batch of independent lengthscales.
     """
 
-    analytic = True
+    analytic = entire = True
     terms = TERMS
 
     def __init__(

@@ -32,6 +32,7 @@ class ProductKernel(Kernel, ABC):
 
     Attributes:
         analytic: Whether its sample paths are analytic, so that Gauss nodes suit it.
+        entire: Whether they are so smooth that no singularity, even nearby, resembles them.
 
     Args:
         ard_num_dims: The number of axes, to give each its own lengthscale. By default they
@@ -41,6 +42,7 @@ class ProductKernel(Kernel, ABC):
 
     has_lengthscale = True
     analytic: ClassVar[bool] = False
+    entire: bool = False
 
     def __init__(
         self, *, ard_num_dims: int | None = None, batch_shape: Sequence[int] | None = None

@@ -21,7 +21,7 @@ class RBF(IntegrableKernel):
         batch_shape: The shape of a batch of independent lengthscales.
     """
 
-    analytic = True
+    analytic = entire = True
 
     def profile(self, r: Tensor) -> Tensor:
         """The one-dimensional kernel at distances ``r``."""

@@ -66,6 +66,7 @@ FAMILIES: Mapping[str, Family] = MappingProxyType(
         "payoff_3d": _family(irregular.payoff, 3, "kinked"),
         "cusp_1d": _family(irregular.cusp, 1, "singular"),
         "endpoint_singularity_1d": _family(irregular.endpoint_singularity, 1, "singular signed"),
+        "edge_singularity_2d": _family(irregular.edge_singularity, 2, "singular signed"),
         "corner_singularity_2d": _family(irregular.corner_singularity, 2, "singular"),
         "two_scales_2d": _family(peaked.two_scales, 2, "smooth peaked"),
         "gaussian_mixture_3d": _family(peaked.gaussian_mixture, 3, "smooth peaked"),

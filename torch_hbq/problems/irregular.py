@@ -130,6 +130,20 @@ def _endpoint_singularity(x: Tensor, power: Tensor, wave: Tensor) -> Tensor:
     return (0.5 + torch.cos(wave * x[..., 0])) / x[..., 0] ** power
 
 
+def edge_singularity(seed: int) -> Problem:
+    """A plane wave that changes sign, times a fractional power of the distance to one edge."""
+    rng = random_stream(seed)
+    power, wave = rng.uniform(0.2, 0.8), rng.uniform(2, 4, 2)
+    nodes, weights = special.roots_sh_jacobi(20, 1 + power, 1 + power)
+    along = np.cos(wave[0] * nodes - wave[1] / 2) * np.sinc(wave[1] / (2 * np.pi))
+    f = Formula(_edge_singularity, power=power, wave=wave * [1, -1])
+    return on_unit_cube("edge_singularity", 2, f, weights @ (0.5 + along))
+
+
+def _edge_singularity(x: Tensor, power: Tensor, wave: Tensor) -> Tensor:
+    return (0.5 + torch.cos(x @ wave)) * x[..., 0] ** power
+
+
 def corner_singularity(seed: int) -> Problem:
     """A negative power of a stretched distance to the origin."""
     rng = random_stream(seed)

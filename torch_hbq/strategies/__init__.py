@@ -15,6 +15,7 @@ from torch_hbq.strategies.calibration import (
 from torch_hbq.strategies.context import Context
 from torch_hbq.strategies.design import GridDesign, InitialDesign, SobolDesign
 from torch_hbq.strategies.greedy import GreedyRefinement
+from torch_hbq.strategies.hidden_singularity import HiddenSingularity
 from torch_hbq.strategies.lattice import GaussLattice
 from torch_hbq.strategies.refinement import GridMidpoints, Refinement, SobolRefinement
 from torch_hbq.strategies.revision import Revision
@@ -53,6 +54,7 @@ __all__ = [
     "GreedyRefinement",
     "GridDesign",
     "GridMidpoints",
+    "HiddenSingularity",
     "InitialDesign",
     "LeafSelection",
     "LeaveOneOut",

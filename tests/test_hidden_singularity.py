@@ -1,0 +1,65 @@
+import math
+
+import pytest
+import torch
+from core_cases import cube, gauss_rule, tree_of
+from surrogate_cases import points
+
+from torch_hbq.kernels import RBF, Chebyshev, Matern
+from torch_hbq.strategies import HiddenSingularity, Memo
+
+GRID = gauss_rule(cube(2), 7)[0]
+
+
+@pytest.fixture(autouse=True)
+def _no_graph():
+    with torch.no_grad():
+        yield
+
+
+def root_on_a_face(X, kernel):
+    return tree_of(X, X[:, 0].sqrt() * (1 + X[:, 1]), kernel=kernel)
+
+
+def dense_integral(tree, kept):
+    """The GP's integral from some of its points, by a dense solve and a fine Gauss rule."""
+    X, Y, kernel = tree.data.X[kept], tree.data.values.linear[kept], tree.root.leaf.kernel
+    nodes, weights = gauss_rule(cube(2), 40)
+    return weights @ kernel(nodes, X).to_dense() @ torch.linalg.solve(kernel(X).to_dense(), Y)
+
+
+@pytest.mark.parametrize("X", [points(20, 2), GRID, torch.cat([GRID[::2], points(5, 2)])])
+def test_the_least_variance_sums_the_changes_as_each_slice_is_left_out(X):
+    tree = root_on_a_face(X, Chebyshev(1))
+    whole = dense_integral(tree, slice(None))
+    changes = max(
+        sum((dense_integral(tree, column != value) - whole) ** 2 for value in column.unique())
+        for column in X.T
+    )
+    (doubt,) = HiddenSingularity(share=100).review(tree, Memo())
+    variance = tree.figures(tree.root)[1] + doubt.variance
+    assert variance == pytest.approx(100**2 * float(changes), rel=1e-4)
+
+
+def test_it_covers_a_singular_face_that_the_gp_takes_for_a_pole():
+    X = gauss_rule(cube(1), 16)[0]
+    tree = tree_of(X, X[:, 0] ** -0.3, kernel=Chebyshev(1))
+    mean, variance = (float(each) for each in tree.estimate()[:2])
+    error = abs(mean - 1 / 0.7 / math.exp(tree.log_scale))
+    (doubt,) = HiddenSingularity().review(tree, Memo())
+    assert 5 * math.sqrt(variance) < error < 2 * math.sqrt(variance + doubt.variance)
+
+
+@pytest.mark.parametrize("kernel", [RBF(), Chebyshev(2), Matern(2.5)])
+def test_entire_and_rough_kernels_keep_their_error_bars(kernel):
+    assert HiddenSingularity(share=1e6).review(root_on_a_face(GRID, kernel), Memo()) == []
+
+
+def test_it_never_narrows_an_error_bar():
+    assert HiddenSingularity(share=1e-9).review(root_on_a_face(GRID, Chebyshev(1)), Memo()) == []
+
+
+@pytest.mark.parametrize("share", [0, -1, math.nan])
+def test_the_share_must_be_positive(share):
+    with pytest.raises(ValueError, match="share"):
+        HiddenSingularity(share)

@@ -1,0 +1,72 @@
+"""A lower limit on the error bar of a GP that takes the integrand to be analytic."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_hbq.models.leaf import Leaf
+from torch_hbq.strategies.calibration import Calibration, Doubt, Memo
+from torch_hbq.tree import Tree
+from torch_hbq.validation import check_number
+
+__all__ = ["HiddenSingularity"]
+
+
+@dataclass(frozen=True)
+class HiddenSingularity(Calibration):
+    """Doubts that good nodes cancel nearly all of a leaf's error, if its kernel allows a pole.
+
+    On nodes of Gauss type, an analytic GP expects an error far below the change that the loss of
+    one node would make. That rests on degrees which the values cannot show. A singularity on a face
+    looks like a pole nearby, yet leaves a fixed share of that change. List it after `LeaveOneOut`.
+
+    Attributes:
+        share: The least standard deviation, over the root of the summed squares of the changes.
+            Singular corners and faces leave from 0.02 to 0.5.
+    """
+
+    share: float = 0.25
+
+    def __post_init__(self) -> None:
+        check_number("share", self.share, above=0)
+
+    def review(self, tree: Tree, memo: Memo) -> list[Doubt]:
+        doubts = []
+        for node in tree.leaves():
+            leaf = node.leaf
+            if any(kernel.analytic and not kernel.entire for kernel in leaf.fit.hypothesis.kernels):
+                least = (self.share * leaf.volume) ** 2 * memo(_squared_changes, leaf)
+                if (lack := least - node.inflation * leaf.figures.variance) > 0:
+                    doubts.append(Doubt(node, variance=tree.factor(leaf) ** 2 * lack))
+        return doubts
+
+
+def _squared_changes(leaf: Leaf) -> float:
+    """The squared changes of the GP's integral as each point is left out, summed.
+
+    Points that share a coordinate stand in for each other, so they leave together. The axis on
+    which that matters most counts.
+    """
+    weights, (coordinates, orders) = leaf.integral.weights, leaf.process.X.T.sort()
+    if bool(coordinates.diff().all()):
+        return float((weights * leaf.leave_one_out[0]).square().sum())
+    precision, coefficients = (
+        torch.cholesky_inverse(leaf.single.factor[0]),
+        leaf.single.expansion[1],
+    )
+    totals = weights.new_zeros(len(orders))
+    for axis, (column, order) in enumerate(zip(coordinates, orders, strict=True)):
+        for rows in _slices(column, order):
+            blocks = precision[rows.unsqueeze(2), rows.unsqueeze(1)]
+            errors, _ = torch.linalg.solve_ex(blocks, coefficients[0, rows, None])
+            totals[axis] += (weights[rows] * errors[..., 0]).sum(1).square().nansum()
+    return float(totals.max())
+
+
+def _slices(column: Tensor, order: Tensor) -> list[Tensor]:
+    """For each size ``m``, the ``g x m`` entries of ``order`` at which a sorted column repeats."""
+    _, run, counts = column.unique_consecutive(return_inverse=True, return_counts=True)
+    return [order[counts[run] == size].view(-1, size) for size in set(counts.tolist())]
