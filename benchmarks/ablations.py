@@ -13,6 +13,7 @@ from torch_hbq.strategies import (
     LeaveOneOut,
     RadialEstimate,
     Revision,
+    RoughRival,
     Seams,
     SharedBatch,
     ShorterLengthscale,
@@ -55,5 +56,6 @@ ABLATIONS: dict[str, Method] = {
     "no exploration": replace(DEFAULT, selection=SharedBatch(exploration=0)),
     "no seams": without(Seams),
     "no hidden singularity": without(HiddenSingularity),
+    "no rough rival": without(RoughRival),
     "no other calibration": without(LeaveOneOut, TrackRecord, UnseenPeak),
 }

@@ -100,7 +100,9 @@ def test_a_finished_problem_goes_on_if_later_points_contradict_it():
 
     recorded = Recorded(f)
     result = hbq.integrate_batch(recorded, 0, [[1], [1]], budget=100, rtol=3e-3)
-    assert result.status == (Status.BUDGET, Status.CONVERGED)
+    assert result[0].history[1].std < 1e-4  # it had finished
+    assert result.status[0] is Status.BUDGET
+    assert abs(result.mean[0] - (math.e - 0.5)) < 3 * result.std[0]
 
 
 def test_likelihoods_and_leaves_are_batched_across_problems(monkeypatch):

@@ -19,6 +19,7 @@ from torch_hbq.strategies.hidden_singularity import HiddenSingularity
 from torch_hbq.strategies.lattice import GaussLattice
 from torch_hbq.strategies.refinement import GridMidpoints, Refinement, SobolRefinement
 from torch_hbq.strategies.revision import Revision
+from torch_hbq.strategies.rough_rival import RoughRival
 from torch_hbq.strategies.seams import Seams
 from torch_hbq.strategies.second_opinion import BandLimit, ShorterLengthscale
 from torch_hbq.strategies.selection import BestLeaf, LeafSelection
@@ -67,6 +68,7 @@ __all__ = [
     "RadialEstimate",
     "Refinement",
     "Revision",
+    "RoughRival",
     "RoundOff",
     "Sampler",
     "Seams",
