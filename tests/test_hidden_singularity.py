@@ -6,7 +6,7 @@ from core_cases import cube, gauss_rule, tree_of
 from surrogate_cases import points
 
 from torch_hbq.kernels import RBF, Chebyshev, Matern
-from torch_hbq.strategies import HiddenSingularity, Memo
+from torch_hbq.strategies import Cut, HiddenSingularity, Memo
 
 GRID = gauss_rule(cube(2), 7)[0]
 
@@ -21,24 +21,38 @@ def root_on_a_face(X, kernel):
     return tree_of(X, X[:, 0].sqrt() * (1 + X[:, 1]), kernel=kernel)
 
 
-def dense_integral(tree, kept):
-    """The GP's integral from some of its points, by a dense solve and a fine Gauss rule."""
-    X, Y, kernel = tree.data.X[kept], tree.data.values.linear[kept], tree.root.leaf.kernel
+def dense_changes(X, Y, kernel):
+    """The squared changes of a GP's integral on the unit square, from dense solves."""
     nodes, weights = gauss_rule(cube(2), 40)
-    return weights @ kernel(nodes, X).to_dense() @ torch.linalg.solve(kernel(X).to_dense(), Y)
+
+    def integral(kept):
+        coefficients = torch.linalg.solve(kernel(X[kept]).to_dense(), Y[kept])
+        return float(weights @ kernel(nodes, X[kept]).to_dense() @ coefficients)
+
+    whole = integral(slice(None))
+    return max(
+        sum((integral(column != value) - whole) ** 2 for value in column.unique()) for column in X.T
+    )
 
 
 @pytest.mark.parametrize("X", [points(20, 2), GRID, torch.cat([GRID[::2], points(5, 2)])])
 def test_the_least_variance_sums_the_changes_as_each_slice_is_left_out(X):
     tree = root_on_a_face(X, Chebyshev(1))
-    whole = dense_integral(tree, slice(None))
-    changes = max(
-        sum((dense_integral(tree, column != value) - whole) ** 2 for value in column.unique())
-        for column in X.T
-    )
+    changes = dense_changes(X, tree.data.values.linear, tree.root.leaf.kernel)
     (doubt,) = HiddenSingularity(share=100).review(tree, Memo())
     variance = tree.figures(tree.root)[1] + doubt.variance
-    assert variance == pytest.approx(100**2 * float(changes), rel=1e-4)
+    assert variance == pytest.approx(100**2 * changes, rel=1e-4)
+
+
+def test_the_least_variance_follows_the_volume_and_the_scale_of_each_leaf():
+    X = torch.cat([GRID, GRID + torch.tensor([1, 0])]) / torch.tensor([2, 1])
+    Y = (1 - X[:, 0]).sqrt() * (1 + X[:, 1])
+    tree = tree_of(X, Y, [Cut(0, 0.5)], kernel=Chebyshev(1))
+    doubts = HiddenSingularity(share=100).review(tree, Memo())
+    for doubt, values in zip(doubts, Y.chunk(2), strict=True):
+        changes = dense_changes(GRID, values / Y.max(), doubt.node.leaf.kernel)
+        variance = tree.figures(doubt.node)[1] + doubt.variance
+        assert variance == pytest.approx((100 * 0.5) ** 2 * changes, rel=1e-4, abs=0)
 
 
 def test_it_covers_a_singular_face_that_the_gp_takes_for_a_pole():
