@@ -10,11 +10,11 @@ from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
-from botorch.optim.batched_lbfgs_b import fmin_l_bfgs_b_batched
 
 from torch_hbq.kernels import ProductKernel
 from torch_hbq.models.fit_problem import Effort, Fit, FitProblem
 from torch_hbq.models.likelihood import Likelihoods, Trial
+from torch_hbq.models.optimiser import descend
 from torch_hbq.models.priors import Array
 from torch_hbq.models.sample import (
     LOG_LENGTHSCALE_RANGE,
@@ -41,7 +41,7 @@ SHARP_FROM = 100
 HOPELESS_PER_POINT = 0.75
 # L-BFGS-B stops when a step gains less than about this much log likelihood.
 TOLERANCE = 0.1
-MAX_ITERATIONS = 15
+MAX_ITERATIONS, MAX_LINE_STEPS = 15, 4
 # It also stops when the slope promises under this share of the tolerance, which saves the step
 # that would only confirm it; or when this many times the promise would not catch the leader.
 SETTLED, OPTIMISM = 0.25, 16.0
@@ -247,17 +247,8 @@ def _polish(evaluate: Likelihoods, starts: Sequence[tuple[_Ranking, _Entry]]) ->
                 gradients[row, : len(slope)], gradients[row, -1] = slope / -size, found[-1] / -size
         return values, gradients
 
-    fmin_l_bfgs_b_batched(
-        loss,
-        initial,
-        bounds=[LOG_LENGTHSCALE_RANGE] * dim + [LOG_NOISE_RATIO_RANGE],
-        factr=None,
-        ftol=0.0,
-        pgtol=0.0,
-        maxiter=MAX_ITERATIONS,
-        maxls=4,
-        pass_batch_indices=True,
-    )
+    bounds = [LOG_LENGTHSCALE_RANGE] * dim + [LOG_NOISE_RATIO_RANGE]
+    descend(loss, initial, bounds, MAX_ITERATIONS, MAX_LINE_STEPS)
 
 
 def _polish_leaders(evaluate: Likelihoods, rankings: Sequence[_Ranking], count: int) -> None:
