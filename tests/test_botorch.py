@@ -293,8 +293,6 @@ def test_a_leaf_gp_is_fitted_by_botorch_and_then_conditioned():
     conditioned = gp.condition_on_observations(new, value)
     assert conditioned.posterior(new).mean.item() == near(value.item(), abs=1e-8)
     assert conditioned.posterior(new).variance < 1e-6 * gp.posterior(new).variance
-    with pytest.raises(ValueError, match="result's model"):
-        gp.condition_on_observations(new[None], value[None])
     gp.set_train_data(targets=-gp.train_targets)
     assert torch.allclose(gp.posterior(X).mean, -(6 * X).sin(), atol=1e-6)
 

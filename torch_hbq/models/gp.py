@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from copy import deepcopy
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -23,29 +23,37 @@ from torch.nn import Parameter
 
 from torch_hbq.box import Box
 from torch_hbq.kernels import ProductKernel
-from torch_hbq.models.cohort import Cohort, Process
-from torch_hbq.models.functionals import BoxIntegral
+from torch_hbq.models.botorch_support import (
+    ExactNormal,
+    Fantasies,
+    check_values,
+    noise_variances,
+    transformed,
+)
+from torch_hbq.models.cohort import CANCELLATION, NUGGET_GROWTH
 from torch_hbq.models.sample import NUGGET
 
-__all__ = ["ExactNormal", "LeafGP"]
+__all__ = ["LeafGP"]
 
 
-class ExactNormal(MultivariateNormal):
-    """GPyTorch's multivariate normal, without its absolute lower limit on variances."""
+class _Solution(NamedTuple):
+    """A kernel with fixed hyperparameters, and ``... x n x n`` Cholesky factors of the data."""
 
-    @property
-    def variance(self) -> Tensor:
-        """The diagonal of the covariance matrix."""
-        diagonal = self.lazy_covariance_matrix.diagonal(dim1=-1, dim2=-2)
-        return diagonal.expand(self._batch_shape + self._event_shape)
+    kernel: ProductKernel
+    factor: Tensor
+
+    def whiten(self, rows: Tensor) -> Tensor:
+        """``... x q x n`` rows times the inverse of the factor's transpose."""
+        return torch.linalg.solve_triangular(self.factor.mT, rows, upper=True, left=False)
 
 
-class LeafGP(ExactGP, GPyTorchModel):
+class LeafGP(ExactGP, GPyTorchModel, Fantasies):
     """An exact GP with an integrable kernel, and the posterior of its integral.
 
     It is a GPyTorch `ExactGP` and a BoTorch model. `posterior` and `integral` use a dense float64
     Cholesky factor with a relative nugget, whatever GPyTorch's global settings are. They are
-    differentiable in their argument and in ``train_Y``, and hold the hyperparameters fixed.
+    differentiable in their argument and in the data, and hold the hyperparameters fixed. Every
+    prediction uses the current data and hyperparameters, however they were set.
 
     Args:
         train_X: ``n x d`` points.
@@ -84,9 +92,14 @@ class LeafGP(ExactGP, GPyTorchModel):
         self.nugget = nugget
         self.constant = Parameter(train_X.new_tensor(mean))
         ratio = torch.zeros_like(train_X[:, 0]) if noise_ratio is None else noise_ratio
-        self._cohort: Cohort | None = None
-        solved = self._solve(ratio, outputscale, least_outputscale)
-        scale = solved.outputscale[0, 0]
+        self._solution: _Solution | None = None
+        self._cached_for: tuple[tuple[object, ...], list[Tensor]] = (), []
+        if outputscale is None:
+            residuals = self._residuals(self._factorise(ratio)).detach()
+            outputscale = max(float(residuals.square().mean()), least_outputscale)
+        else:
+            self._check_kernel()
+        scale = train_X.new_tensor(outputscale)
         self.raw_outputscale = Parameter(scale.log())
         self.likelihood.noise_covar.noise = ratio * scale
         self.training = False
@@ -99,77 +112,141 @@ class LeafGP(ExactGP, GPyTorchModel):
     @property
     def noise(self) -> Tensor:
         """The noise variance expected of a new value: the mean of the known ones."""
-        return self.likelihood.noise.mean()
+        return self.likelihood.noise.mean(-1)
 
     def _clear_cache(self) -> None:
         super()._clear_cache()
-        self._cohort = None
+        self._solution = None
 
     def _apply(self, fn: Any) -> Any:  # type: ignore[override]
         self._clear_cache()
         return super()._apply(fn)
 
-    def _solve(self, noise_ratio: Tensor, outputscale: float | None, least: float = 0.0) -> Cohort:
-        (X,), kernel = self.train_inputs, self.covar_module
-        if kernel.ard_num_dims not in (None, X.shape[1]):
-            raise ValueError(f"the kernel has {kernel.ard_num_dims} axes, but X has {X.shape[1]}")
-        process = Process(
-            tuple(kernel.along(axis) for axis in range(X.shape[1])),
-            kernel.lengthscale.flatten().expand(X.shape[1]).tolist(),
-            X.detach(),
-            self.train_targets,
-            float(self.constant.detach()),
-            self.offset,
-            self.nugget,
-            noise_ratio,
-            outputscale,
-            least,
-        )
-        self._cohort = Cohort.conditioned([process])
-        self.nugget = self._cohort.processes[0].nugget
-        return self._cohort
+    def _drop_stale_cache(self) -> None:
+        """Clear the caches if anything that they depend on has changed.
 
-    def _solved(self) -> Cohort:
-        # In training, the hyperparameters may have moved since the last call.
-        if self._cohort is not None and not self.training:
-            return self._cohort
-        outputscale = self.outputscale.detach()
-        return self._solve(self.likelihood.noise / outputscale, float(outputscale))
+        A parameter can be written in place without notice, so this compares values.
+        """
+        settings = (self.covar_module, self.offset, self.nugget)
+        data = (*self.train_inputs, self.train_targets, self.likelihood.noise)
+        tensors = [*data, *self.parameters(), *self.buffers()]
+        old_settings, old = self._cached_for
+        if (
+            settings != old_settings
+            or len(old) != len(tensors)
+            or not all(map(_same, old, tensors))
+        ):
+            self._clear_cache()
+            self._cached_for = (
+                settings,
+                [_compact(t, 0).detach().clone().expand_as(t) for t in tensors],
+            )
+
+    def _solved(self) -> _Solution:
+        self._drop_stale_cache()
+        ratio = self.likelihood.noise.double() / self.outputscale.detach()
+        # A graph serves one backward pass, and a tensor made in inference mode serves none.
+        if torch.is_grad_enabled() and (self.train_inputs[0].requires_grad or ratio.requires_grad):
+            return self._factorise(ratio)
+        solution = self._solution or self._factorise(ratio)
+        if not torch.is_inference_mode_enabled():
+            self._solution = solution
+        return solution
+
+    def _factorise(self, noise_ratio: Tensor) -> _Solution:
+        """Factorise the data's correlations, and raise the nugget until that succeeds."""
+        self._check_kernel()
+        kernel = self.covar_module.with_lengthscale(self.covar_module.lengthscale)
+        X = self._points
+        matrix = kernel.requires_grad_(False).gram(X, X) + self.offset
+        while True:
+            diagonal = (_compact(noise_ratio, 1) + self.nugget).diag_embed()
+            factor, failed = torch.linalg.cholesky_ex(matrix + diagonal)
+            if not failed.any():
+                return _Solution(kernel, factor)
+            if self.nugget > 1:
+                raise ValueError(f"the kernel {kernel.name} is not positive definite")
+            self.nugget = NUGGET_GROWTH * self.nugget or NUGGET
+
+    @property
+    def _points(self) -> Tensor:
+        """The training inputs, without the repeats of fantasies that share their points."""
+        return _compact(self.train_inputs[0], 2).double()
+
+    def _residuals(self, solution: _Solution) -> Tensor:
+        """``... x 1 x n`` whitened differences of the values from the prior mean."""
+        return solution.whiten((self.train_targets.double() - self.constant.detach()).unsqueeze(-2))
+
+    def _check_kernel(self) -> None:
+        axes, dim = self.covar_module.ard_num_dims, self.train_inputs[0].shape[-1]
+        if axes not in (None, dim):
+            raise ValueError(f"the kernel has {axes} axes, but X has {dim}")
 
     def _check_axes(self, name: str, points: Tensor) -> None:
-        if points.shape[-1] != (dim := self.train_inputs[0].shape[1]):
+        if points.shape[-1] != (dim := self.train_inputs[0].shape[-1]):
             raise ValueError(f"{name} has {points.shape[-1]} axes, but the GP has {dim}")
+
+    def __call__(self, *args: Any, **kwargs: Any) -> MultivariateNormal:
+        if not self.training:
+            self._drop_stale_cache()
+        return super().__call__(*args, **kwargs)
+
+    def _copy(self) -> Self:
+        """A copy with its own hyperparameters. It shares the data, which may have a graph."""
+        data = (*self.train_inputs, self.train_targets, self.likelihood.noise_covar.noise)
+        return deepcopy(
+            self, {id(each): each for each in (*data, self._solution, self._cached_for)}
+        )
+
+    def subset_output(self, idcs: list[int]) -> Self:
+        """A copy, as there is only one output."""
+        _check_outputs(idcs)
+        return self._copy()
 
     def condition_on_observations(  # type: ignore[override]
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None
-    ) -> LeafGP:
+    ) -> Self:
         """An independent GP that has also seen new values. It can be fitted again.
 
         Args:
-            X: ``q x d`` points.
-            Y: ``q x 1`` values.
-            noise: ``q x 1`` noise variances. By default `noise`.
+            X: ``... x q x d`` points.
+            Y: ``... x q x 1`` values. Further batch dimensions in front stand for fantasies.
+            noise: ``... x q x 1`` noise variances. By default `noise`.
+
+        Returns:
+            A GP with the batch shape of all these. Its members share their hyperparameters.
         """
-        dim = self.train_inputs[0].shape[1]
-        if X.shape[1:] != (dim,) or any(
-            t.shape != (len(X), 1) for t in (Y, noise) if t is not None
-        ):
-            raise ValueError(
-                f"X must have shape (q, {dim}), and Y and noise (q, 1), got X {tuple(X.shape)} and "
-                f"Y {tuple(Y.shape)}; for batches and fantasies, use a result's model"
-            )
-        outputscale = self.outputscale.detach()
-        noise = self.noise.expand(len(X)) if noise is None else noise.squeeze(-1)
-        return LeafGP(
-            torch.cat([self.train_inputs[0], X]),
-            torch.cat([self.train_targets, Y.squeeze(-1)]),
-            deepcopy(self.covar_module),
-            outputscale=float(outputscale),
-            mean=float(self.constant.detach()),
-            uncertain_mean=bool(self.offset),
-            noise_ratio=torch.cat([self.likelihood.noise, noise]) / outputscale,
-            nugget=self.nugget,
+        if X.dim() < 2:
+            raise ValueError(f"X must have shape (..., q, d), got {tuple(X.shape)}")
+        self._check_axes("X", X)
+        check_values(Y, X.shape[-2], 1)
+        inputs = _join(self.train_inputs[0], X)
+        targets = _join(self.train_targets.unsqueeze(-1), Y)
+        noise = _join(self.likelihood.noise.unsqueeze(-1), self._new_noise(noise, X.shape[-2]))
+        batch = torch.broadcast_shapes(
+            self.batch_shape, *(each.shape[:-2] for each in (X, Y, noise))
         )
+        gp = self._copy()
+        ExactGP.set_train_data(
+            gp, inputs.expand(*batch, -1, -1), targets[..., 0].expand(*batch, -1), strict=False
+        )
+        gp.likelihood.noise_covar.noise = noise[..., 0]
+        return gp.eval()
+
+    def get_fantasy_model(
+        self, inputs: Tensor | list[Tensor], targets: Tensor, noise: Tensor | None = None
+    ) -> Self:
+        """`condition_on_observations` in GPyTorch's shapes: ``... x q`` values and variances."""
+        (X,) = [inputs] if isinstance(inputs, Tensor) else inputs
+        return self.condition_on_observations(
+            X.unsqueeze(-1) if X.dim() == 1 else X,
+            targets.unsqueeze(-1),
+            None if noise is None else noise.unsqueeze(-1),
+        )
+
+    def _new_noise(self, noise: Tensor | None, count: int) -> Tensor:
+        """``... x count x 1`` noise variances: those given, or else `noise`."""
+        return noise_variances(self.noise[..., None, None] if noise is None else noise, count, 1)
 
     def custom_fit(
         self,
@@ -191,10 +268,6 @@ class LeafGP(ExactGP, GPyTorchModel):
             optimizer(mll, closure=closure, closure_kwargs=closure_kwargs, **optimizer_kwargs or {})
         return mll.eval()
 
-    def set_train_data(self, *args: Any, **kwargs: Any) -> None:
-        super().set_train_data(*args, **kwargs)
-        self._clear_cache()
-
     def forward(self, x: Tensor) -> MultivariateNormal:
         """The prior at ``... x n x d`` points."""
         eye = torch.eye(x.shape[-2], dtype=x.dtype, device=x.device)
@@ -211,30 +284,61 @@ class LeafGP(ExactGP, GPyTorchModel):
         posterior_transform: PosteriorTransform | None = None,
     ) -> Posterior:
         """The joint posterior at ``... x q x d`` points."""
-        X = X.double()
+        _check_outputs([0] if output_indices is None else output_indices)
         self._check_axes("X", X)
-        prior = self.covar_module.with_lengthscale(self.covar_module.lengthscale)
-        unexplained = prior.requires_grad_(False).gram(X, X) + self.offset
-        at = self._solved().at(X.reshape(1, -1, X.shape[-1]))
-        mean, whitened = at.mean.view(X.shape[:-1]), at.whitened[0].unflatten(0, X.shape[:-1])
-        eye = torch.eye(X.shape[-2], dtype=X.dtype, device=X.device)
-        unexplained = unexplained - whitened @ whitened.mT + self.nugget * eye
+        X, solution = X.double(), self._solved()
+        whitened = solution.whiten(solution.kernel.gram(X, self._points) + self.offset)
+        mean = self.constant.detach() + (self._residuals(solution) @ whitened.mT).squeeze(-2)
+        unexplained = solution.kernel.gram(X, X) + self.offset - whitened @ whitened.mT
+        # Round-off can take a variance below zero, so the nugget goes on top of that shortfall.
+        shortfall = (-unexplained.diagonal(dim1=-2, dim2=-1)).clamp_min(0)
+        unexplained = unexplained + (shortfall + self.nugget).diag_embed()
         covariance = self.outputscale.detach() * unexplained
-        if observation_noise is True:
-            covariance = covariance + self.noise * eye
-        if isinstance(observation_noise, Tensor):
-            covariance = covariance + observation_noise.squeeze(-1).diag_embed()
-        posterior = GPyTorchPosterior(ExactNormal(mean, to_linear_operator(covariance)))
-        return (
-            posterior
-            if posterior_transform is None
-            else posterior_transform(posterior=posterior, X=X)
+        if observation_noise is not False:
+            given = observation_noise if isinstance(observation_noise, Tensor) else None
+            covariance = covariance + self._new_noise(given, X.shape[-2])[..., 0].diag_embed()
+        batch = torch.broadcast_shapes(mean.shape[:-1], covariance.shape[:-2])
+        normal = ExactNormal(
+            mean.expand(*batch, -1), to_linear_operator(covariance.expand(*batch, -1, -1))
         )
+        return transformed(GPyTorchPosterior(normal), posterior_transform, X)
 
     def integral(self, box: Box) -> tuple[Tensor, Tensor]:
-        """The posterior mean and variance of the integral over ``box``."""
+        """The posterior mean and variance of the integral over ``box``, in the batch shape."""
         self._check_axes("the box", box.lower)
-        cohort = self._solved()
-        projection = cohort.project(BoxIntegral(box.lower.double()[None], box.upper.double()[None]))
-        rescaling = self.outputscale.detach() / cohort.outputscale[0, 0].clamp_min(1e-300)
-        return projection.mean[0], rescaling * projection.variance[0]
+        box, solution = Box(box.lower.double(), box.upper.double()), self._solved()
+        embedding = solution.kernel.mean_embedding(self._points, box) + self.offset * box.volume
+        whitened = solution.whiten(embedding.unsqueeze(-2))
+        mean = self.constant.detach() * box.volume + _dot(whitened, self._residuals(solution))
+        prior = solution.kernel.box_covariance(box, box) + self.offset * box.volume.square()
+        # No amount of data removes the variance that round-off and the nugget cause.
+        weights = torch.linalg.solve_triangular(solution.factor, whitened, upper=False, left=False)
+        variance = (prior - _dot(whitened, whitened)).maximum(self.nugget * _dot(weights, weights))
+        return mean, (self.outputscale.detach() * (variance + CANCELLATION * prior)).expand_as(mean)
+
+
+def _check_outputs(indices: list[int]) -> None:
+    if list(indices) not in ([0], [-1]):
+        raise ValueError(f"the GP has one output, so the indices must be [0], got {indices}")
+
+
+def _dot(first: Tensor, second: Tensor) -> Tensor:
+    """``...`` inner products of ``... x 1 x n`` rows."""
+    return (first * second).sum((-2, -1))
+
+
+def _same(old: Tensor, new: Tensor) -> bool:
+    return old.device == new.device and old.dtype == new.dtype and torch.equal(old, new)
+
+
+def _compact(tensor: Tensor, event_dims: int) -> Tensor:
+    """Undo `Tensor.expand` in all but the last ``event_dims`` dimensions."""
+    strides = tensor.stride()[: tensor.dim() - event_dims]
+    return tensor[tuple(slice(None) if stride else slice(1) for stride in strides)]
+
+
+def _join(old: Tensor, new: Tensor) -> Tensor:
+    """Concatenate ``... x n x k`` and ``... x q x k`` rows, broadcasting the batch."""
+    parts = _compact(old, 2), new.to(old)
+    batch = torch.broadcast_shapes(*(part.shape[:-2] for part in parts))
+    return torch.cat([part.expand(*batch, -1, -1) for part in parts], -2)

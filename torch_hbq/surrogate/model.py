@@ -9,11 +9,11 @@ import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from botorch.posteriors import Posterior
-from botorch.sampling import MCSampler
 from torch import Tensor
 
 from torch_hbq.box import Box
 from torch_hbq.domain import Domain
+from torch_hbq.models.botorch_support import Fantasies, check_values, noise_variances, transformed
 from torch_hbq.models.gp import LeafGP
 from torch_hbq.models.leaf import Leaf
 from torch_hbq.observations import Observations
@@ -26,12 +26,15 @@ from torch_hbq.validation import check_instance
 __all__ = ["TreeModel"]
 
 
-class TreeModel(Model):
-    """The posterior of the integrand, in the user's units and in float64.
+class TreeModel(Model, Fantasies):
+    """The posterior of the integrand, in the user's units.
 
     It is a Gaussian process: warped leaves are linearised around their means, and different leaves
     and outputs are independent. It has nothing to train, and conditioning keeps the tree, the
     hyperparameters and the linearisation. Points must lie within the limits.
+
+    Posteriors are in float64 on the device of the run, until `to` chooses another dtype or device.
+    The algebra stays in float64 on the run's device, as exact values need that precision.
 
     Attributes:
         processes: One for each of the ``m`` outputs.
@@ -39,10 +42,17 @@ class TreeModel(Model):
         train_Y: Their ``n x m`` values.
     """
 
+    train_X: Tensor
+    train_Y: Tensor
+    _like: Tensor
+
     def __init__(self, processes: Sequence[TreeProcess], train_X: Tensor, train_Y: Tensor) -> None:
         super().__init__()
         self.processes = tuple(processes)
-        self.train_X, self.train_Y = train_X, train_Y
+        # `to` converts buffers. Loading them would not change the trees, so they are not saved.
+        self.register_buffer("train_X", train_X, persistent=False)
+        self.register_buffer("train_Y", train_Y, persistent=False)
+        self.register_buffer("_like", train_X.new_empty(0, dtype=torch.float64), persistent=False)
 
     @classmethod
     def of_leaf(cls, leaf: Leaf) -> TreeModel:
@@ -66,7 +76,7 @@ class TreeModel(Model):
 
     def subset_output(self, idcs: list[int]) -> TreeModel:
         """The model of some of the outputs."""
-        return TreeModel([self.processes[k] for k in idcs], self.train_X, self.train_Y[:, idcs])
+        return self._with([self.processes[k] for k in idcs], self.train_Y[:, idcs])
 
     def leaf_gps(self) -> list[LeafGP]:
         """Copies of the leaves' GPs, in the order of a result's ``leaves``.
@@ -81,13 +91,13 @@ class TreeModel(Model):
         domain = self.processes[0].domain
         if X.dim() < 2 or X.shape[-1] != domain.dim:
             raise ValueError(f"X must have shape (..., q, {domain.dim}), got {tuple(X.shape)}")
-        points = X.detach().reshape(-1, domain.dim)
+        points = X.detach().reshape(-1, domain.dim).to(domain.device)
         points = points if points.dtype == torch.float32 else points.to(domain.dtype)
         outside = points[~domain.contains(points)]
         if len(outside):
             raise ValueError(f"the point {outside[0].tolist()} lies outside the model's limits")
 
-    def posterior(
+    def posterior(  # type: ignore[override]
         self,
         X: Tensor,
         output_indices: list[int] | None = None,
@@ -99,20 +109,23 @@ class TreeModel(Model):
         Args:
             X: ``... x q x d`` points.
             output_indices: The outputs to keep. By default all.
-            observation_noise: Whether to add each leaf's noise, or ``... x q x m`` variances.
+            observation_noise: Whether to add each leaf's noise, or ``... x q x m`` variances,
+                for all of the model's outputs or for those that are kept.
             posterior_transform: Applied to the result.
 
         Returns:
             A posterior over ``... x q x m`` values.
         """
         self.check_points(X)
-        model = self if output_indices is None else self.subset_output(output_indices)
-        if isinstance(observation_noise, Tensor):
-            observation_noise = model._variances(observation_noise, X)
-        posterior = TreePosterior(model.processes, X, observation_noise)
-        if posterior_transform is None:
-            return posterior
-        return posterior_transform(posterior=posterior, X=X)
+        kept = range(self.num_outputs) if output_indices is None else output_indices
+        noise = observation_noise
+        if isinstance(noise, Tensor):
+            if noise.shape[-1:] == (self.num_outputs,):
+                noise = noise[..., list(kept)]
+            noise = self._beside_trees(noise_variances(noise, X.shape[-2], len(kept)))
+        processes = [self.processes[k] for k in kept]
+        posterior = TreePosterior(processes, self._beside_trees(X), noise, self._like)
+        return transformed(posterior, posterior_transform, X)
 
     def condition_on_observations(  # type: ignore[override]
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None
@@ -125,45 +138,21 @@ class TreeModel(Model):
             noise: ``... x q x m`` noise variances. By default each leaf's own.
         """
         self.check_points(X)
-        check_instance("Y", Y, Tensor)
-        count, outputs = X.shape[-2], self.num_outputs
-        if Y.shape[-2:] != (count, outputs):
-            raise ValueError(f"Y must have shape (..., {count}, {outputs}), got {tuple(Y.shape)}")
-        if not Y.isfinite().all():
-            raise ValueError("Y must be finite")
-        noise = None if noise is None else self._variances(noise, X)
+        check_values(Y, X.shape[-2], self.num_outputs)
+        if noise is not None:
+            noise = self._beside_trees(noise_variances(noise, X.shape[-2], self.num_outputs))
+        X, Y = self._beside_trees(X), self._beside_trees(Y)
         processes = [
-            process.conditioned(X.double(), Y[..., k], None if noise is None else noise[..., k])
+            process.conditioned(X, Y[..., k], None if noise is None else noise[..., k])
             for k, process in enumerate(self.processes)
         ]
-        return TreeModel(processes, self.train_X, self.train_Y)
+        return self._with(processes, self.train_Y)
 
-    def fantasize(
-        self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None
-    ) -> TreeModel:
-        """A batch of models, each conditioned on one draw of the values at new points.
+    def _with(self, processes: Sequence[TreeProcess], train_Y: Tensor) -> TreeModel:
+        """A model of other processes that answers in the same dtype and on the same device."""
+        model = TreeModel(processes, self.train_X, train_Y)
+        model._like = self._like
+        return model
 
-        Args:
-            X: ``... x q x d`` points.
-            sampler: Draws the values. Its sample shape goes in front of the batch shape.
-            observation_noise: ``... x q x m`` noise variances. By default each leaf's own.
-        """
-        noise = True if observation_noise is None else observation_noise
-        posterior = self.posterior(X, observation_noise=noise)
-        if X.shape[-2]:
-            Y = sampler(posterior)
-        else:
-            batch = torch.broadcast_shapes(X.shape[:-2], self.batch_shape)
-            Y = X.new_empty(*sampler.sample_shape, *batch, 0, self.num_outputs)
-        return self.condition_on_observations(X, Y, observation_noise)
-
-    def _variances(self, noise: Tensor, X: Tensor) -> Tensor:
-        """Noise variances as ``... x q x m``."""
-        count, outputs = X.shape[-2], self.num_outputs
-        if noise.dim() < 2 or noise.shape[-2] not in (1, count) or noise.shape[-1] != outputs:
-            raise ValueError(
-                f"the noise must have shape (..., {count}, {outputs}), got {tuple(noise.shape)}"
-            )
-        if not (noise >= 0).all():
-            raise ValueError("the noise must be a variance that is not negative")
-        return noise.double().expand(*noise.shape[:-2], count, outputs)
+    def _beside_trees(self, tensor: Tensor) -> Tensor:
+        return tensor.to(self.processes[0].domain.device, torch.float64)

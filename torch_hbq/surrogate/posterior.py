@@ -7,11 +7,11 @@ from functools import cached_property
 
 import torch
 from botorch.posteriors import GPyTorchPosterior
-from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import BlockDiagLinearOperator, RootLinearOperator
 from torch import Tensor
 
-from torch_hbq.models.gp import ExactNormal
+from torch_hbq.models.botorch_support import ExactMultitaskNormal, ExactNormal
 from torch_hbq.surrogate.process import TreeProcess
 
 __all__ = ["TreePosterior"]
@@ -24,11 +24,20 @@ class TreePosterior(GPyTorchPosterior):
         processes: One for each of ``m`` independent outputs.
         X: ``... x q x d`` points.
         noise: Whether to add the leaves' noise, or ``... x q x m`` variances to add.
+        like: A tensor with the dtype and device that the results get. By default, float64 on the
+            device of ``X``.
     """
 
-    def __init__(self, processes: Sequence[TreeProcess], X: Tensor, noise: bool | Tensor) -> None:
+    def __init__(
+        self,
+        processes: Sequence[TreeProcess],
+        X: Tensor,
+        noise: bool | Tensor,
+        like: Tensor | None = None,
+    ) -> None:
+        like = X.double() if like is None else like
         # The base class's constructor would need the distribution now. This is all else it sets.
-        self._device, self._dtype = X.device, torch.float64
+        self._device, self._dtype = like.device, like.dtype
         self._is_mt = len(processes) > 1
         self._processes = processes
         self._sites = [process.at(X) for process in processes]
@@ -40,14 +49,16 @@ class TreePosterior(GPyTorchPosterior):
     @property
     def mean(self) -> Tensor:
         """``... x q x m`` means."""
-        return torch.stack([sites.mean for sites in self._sites], -1)
+        pairs = zip(self._sites, self._noises, strict=True)
+        means = [torch.broadcast_tensors(sites.mean, noise)[0] for sites, noise in pairs]
+        return torch.stack(means, -1).to(self.device, self.dtype)
 
     @property
     def variance(self) -> Tensor:
         """``... x q x m`` variances, without GPyTorch's absolute lower limit."""
         pairs = zip(self._sites, self._noises, strict=True)
         variances = [sites.gain.square() * (sites.variance + noise) for sites, noise in pairs]
-        return torch.stack(variances, -1).expand_as(self.mean)
+        return torch.stack(variances, -1).to(self.device, self.dtype).expand_as(self.mean)
 
     @cached_property
     def distribution(self) -> MultivariateNormal:  # type: ignore[override]
@@ -59,11 +70,11 @@ class TreePosterior(GPyTorchPosterior):
                 self._processes, self._sites, self._noises, strict=True
             )
         ]
-        root = torch.stack(roots, -3).expand(*mean.shape[:-2], -1, -1, -1)
+        root = torch.stack(roots, -3).to(mean).expand(*mean.shape[:-2], -1, -1, -1)
         if not self._is_mt:
             return ExactNormal(mean.squeeze(-1), RootLinearOperator(root.squeeze(-3)))
         covariance = BlockDiagLinearOperator(RootLinearOperator(root))
-        return MultitaskMultivariateNormal(mean, covariance, interleaved=False)
+        return ExactMultitaskNormal(mean, covariance, interleaved=False)
 
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__
