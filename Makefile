@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 EMUKIT := $(VENV)-emukit
 
-.PHONY: demo test bench bench-quick bench-speed lint format install
+.PHONY: demo test bench bench-evidence bench-quick bench-speed lint format install
 
 demo: $(INSTALLED)
 	$(BIN)/torch-hbq run configs/sir.toml
@@ -14,6 +14,9 @@ test: $(INSTALLED)
 
 bench: $(INSTALLED)
 	$(BIN)/python -m benchmarks $(ARGS)
+
+bench-evidence: $(INSTALLED)
+	$(BIN)/python -m benchmarks.evidence $(ARGS)
 
 bench-quick: $(INSTALLED)
 	$(BIN)/python -m benchmarks --quick $(ARGS)

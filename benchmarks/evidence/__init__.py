@@ -1,0 +1,1 @@
+"""The benchmark of `torch_hbq.log_evidence`. Run it as ``python -m benchmarks.evidence``."""
