@@ -150,7 +150,9 @@ def test_the_summary_of_four_known_trials():
     assert peer_row([Trial(1.0, seconds=12)] * 4, trials)["time ratio"] == 5
 
 
-@pytest.mark.parametrize("arguments", [["--only", "nothing"], ["--first-seed", "-1"]])
+@pytest.mark.parametrize(
+    "arguments", [["--only", "nothing"], ["--first-seed", "-1"], ["--peer-bound", "1"]]
+)
 def test_the_command_refuses_bad_options(arguments):
     with pytest.raises(SystemExit, match="2"):
         main(arguments)

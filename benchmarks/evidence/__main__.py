@@ -6,9 +6,11 @@ import argparse
 import importlib.util
 import sys
 from collections.abc import Sequence
+from functools import partial
 from itertools import chain
 
 from benchmarks.__main__ import positive
+from benchmarks.evidence.methods import PEER_BOUND, pyvbmc
 from benchmarks.evidence.runner import Trials, run
 from benchmarks.evidence.scores import FORMATS, peer_row, summary_row
 from benchmarks.evidence.suites import MODELS, SUITES
@@ -27,6 +29,12 @@ def build_parser() -> argparse.ArgumentParser:
     add("--budget", type=positive, help="(default: 50 (d + 2) for d parameters, 100 for sir_2d)")
     add("--workers", type=positive, help="processes (default: one for each core)")
     add("--peer", action="store_true", help="also run PyVBMC, from the extra [vbmc]")
+    add(
+        "--peer-bound",
+        type=float,
+        default=PEER_BOUND,
+        help="PyVBMC's hard bound in the priors' normal scores, or inf (default %(default)s)",
+    )
     return parser
 
 
@@ -39,6 +47,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = parser.parse_args(arguments)
     if options.first_seed < 0:
         parser.error("--first-seed must be at least 0")
+    if not options.peer_bound > 1:
+        parser.error("--peer-bound must exceed 1, the edge of the plausible box")
     suite = options.suite or ("all" if options.only else "medium")
     offered = MODELS if suite == "all" else SUITES[suite]
     for part in options.only:
@@ -49,7 +59,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     names = [name for name in offered if any(part in name for part in options.only or [""])]
     seeds = range(options.first_seed, options.first_seed + options.seeds)
-    own, peer = run(names, seeds, options.budget, options.peer, options.workers)
+    rival = partial(pyvbmc, bound=options.peer_bound) if options.peer else None
+    own, peer = run(names, seeds, options.budget, rival, options.workers)
 
     ours = with_total(own)
     tables = {"torch_hbq": [{"model": name, **summary_row(ours[name])} for name in ours]}

@@ -11,7 +11,11 @@ from scipy import stats
 import torch_hbq as hbq
 from benchmarks.evidence.model import Array, LogLikelihood, Priors, from_scores
 
-__all__ = ["Estimate", "Estimator", "own", "pyvbmc"]
+__all__ = ["PEER_BOUND", "Estimate", "Estimator", "own", "pyvbmc"]
+
+# PyVBMC's hard bound on each normal score. Beyond it a prior has a mass of 6e-7, and a likelihood
+# can underflow. Under wide priors PyVBMC fails on some models with the bound and on others without.
+PEER_BOUND = 5.0
 
 
 @dataclass(frozen=True)
@@ -45,11 +49,13 @@ def own(log_likelihood: LogLikelihood, priors: Priors, budget: int, seed: int) -
     )
 
 
-def pyvbmc(log_likelihood: LogLikelihood, priors: Priors, budget: int, seed: int) -> Estimate:
+def pyvbmc(
+    log_likelihood: LogLikelihood, priors: Priors, budget: int, seed: int, bound: float = PEER_BOUND
+) -> Estimate:
     """PyVBMC with its defaults. Its estimate is the ELBO, and it stops early once that is stable.
 
-    It works in the priors' normal scores, which have no bounds. It starts at the priors' medians,
-    and its plausible box is their central 68%, as its manual advises. It refuses a value of -inf.
+    It works in the priors' normal scores. It starts at the priors' medians, and its plausible box
+    is their central 68%, as its manual advises. It refuses a value of -inf.
     """
     from pyvbmc import VBMC
 
@@ -59,9 +65,8 @@ def pyvbmc(log_likelihood: LogLikelihood, priors: Priors, budget: int, seed: int
 
     ones = np.ones((1, len(priors)))
     options = {"max_fun_evals": budget, "display": "off", "show_tips": False}
-    run = VBMC(
-        log_joint, 0 * ones, -np.inf * ones, np.inf * ones, -ones, ones, options=options, seed=seed
-    )
+    bounds = bound * ones
+    run = VBMC(log_joint, 0 * ones, -bounds, bounds, -ones, ones, options=options, seed=seed)
     posterior, report = run.optimize()
     elbo, half_width = float(report["elbo"]), float(stats.norm.ppf(0.975) * report["elbo_sd"])
     return Estimate(

@@ -12,6 +12,7 @@ from functools import partial
 from tqdm import tqdm
 
 from benchmarks.evidence import methods
+from benchmarks.evidence.methods import Estimator
 from benchmarks.evidence.suites import make
 from benchmarks.evidence.trial import Trial, measure
 from benchmarks.speed import ONE_THREAD
@@ -23,7 +24,11 @@ Trials = dict[str, list[Trial]]  # by model, in the order of the seeds
 
 
 def run(
-    names: Sequence[str], seeds: range, budget: int | None, peer: bool, workers: int | None
+    names: Sequence[str],
+    seeds: range,
+    budget: int | None,
+    peer: Estimator | None,
+    workers: int | None,
 ) -> tuple[Trials, Trials]:
     """Our trials and the peer's. Without ``peer`` the second dictionary is empty."""
     cases = [(name, seed) for name in names for seed in seeds]
@@ -32,7 +37,7 @@ def run(
     # The libraries read their thread counts as they load, so the workers are spawned, not forked.
     context = multiprocessing.get_context("spawn")
     os.environ.update(ONE_THREAD)
-    with ProcessPoolExecutor(workers, context, partial(_warm_up, peer)) as pool:
+    with ProcessPoolExecutor(workers, context, partial(_warm_up, peer is not None)) as pool:
         outcomes = pool.map(partial(_run_case, budget=budget, peer=peer), cases)
         for (name, _), (ours, theirs) in zip(tqdm(cases, disable=None), outcomes, strict=True):
             own.setdefault(name, []).append(ours)
@@ -48,8 +53,10 @@ def _warm_up(peer: bool) -> None:
         importlib.import_module("pyvbmc")
 
 
-def _run_case(case: tuple[str, int], budget: int | None, peer: bool) -> tuple[Trial, Trial | None]:
+def _run_case(
+    case: tuple[str, int], budget: int | None, peer: Estimator | None
+) -> tuple[Trial, Trial | None]:
     name, seed = case
     model = make(name, seed)
     trial = partial(measure, model=model, budget=budget or model.budget, seed=seed)
-    return trial(methods.own), trial(methods.pyvbmc) if peer else None
+    return trial(methods.own), trial(peer) if peer else None
