@@ -27,6 +27,12 @@ def assert_right(result, expected, tolerance=None):
     assert error <= (tolerance or 1e-4 * (abs(expected) or 1)), result
 
 
+def assert_right_on_each(seeds, *arguments, expected, **options):
+    """Round-off steers an adaptive run, so one seed says little about an error bar."""
+    for seed in seeds:
+        assert_right(integrate(*arguments, seed=seed, **options), expected)
+
+
 def assert_right_or_unresolved(result, expected):
     if result.status is hbq.Status.UNRESOLVED:
         assert not result.converged
@@ -82,7 +88,13 @@ def test_mass_far_from_the_origin_is_found_or_reported_as_unresolved(case):
 )
 def test_infinite_limits(case):
     *arguments, expected = case
-    assert_right(integrate(*arguments, rtol=1e-4), expected)
+    assert_right_on_each(range(3), *arguments, expected=expected, rtol=1e-4)
+
+
+def test_a_strip_is_not_taken_for_a_polynomial_in_its_deep_tail():
+    """On these seeds, `SoftLog` of the first points looks linear across the strip."""
+    strip = (lambda X: (-X.prod(-1)).exp(), [1, 0], [2, INF])
+    assert_right_on_each([33, 63, 67], *strip, expected=math.log(2), rtol=1e-4)
 
 
 @cases(

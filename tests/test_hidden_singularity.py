@@ -64,9 +64,18 @@ def test_it_covers_a_singular_face_that_the_gp_takes_for_a_pole():
     assert 5 * math.sqrt(variance) < error < 2 * math.sqrt(variance + doubt.variance)
 
 
-@pytest.mark.parametrize("kernel", [RBF(), Chebyshev(2), Matern(2.5)])
-def test_entire_and_rough_kernels_keep_their_error_bars(kernel):
-    assert HiddenSingularity(share=1e6).review(root_on_a_face(GRID, kernel), Memo()) == []
+@pytest.mark.parametrize("kernel", [RBF(), Chebyshev(2)])
+def test_an_entire_kernel_keeps_its_error_bar_on_a_gauss_rule_but_not_on_scattered_points(kernel):
+    def doubts(X):
+        tree = tree_of(X, (9 * X[:, 0]).cos(), kernel=kernel, lengthscale=0.15)
+        return HiddenSingularity(share=1e6).review(tree, Memo())
+
+    assert not doubts(gauss_rule(cube(1), 12)[0])
+    assert doubts(points(12, 1))
+
+
+def test_a_rough_kernel_keeps_its_error_bar():
+    assert HiddenSingularity(share=1e6).review(root_on_a_face(GRID, Matern(2.5)), Memo()) == []
 
 
 def test_it_never_narrows_an_error_bar():

@@ -15,7 +15,7 @@ from torch_hbq.models.cut_scan import CutScan, scan_cuts
 from torch_hbq.models.likelihood import Likelihoods, Trial
 from torch_hbq.models.sample import Hypothesis, Sample
 from torch_hbq.observations import Observations
-from torch_hbq.warps import Identity, Log, SquareRoot
+from torch_hbq.warps import Identity, Log, SoftLog, SquareRoot
 
 WARPS = (Identity(), Log(), SquareRoot())
 KERNELS = (Matern(0.5), Chebyshev(1), Matern(2.5), RBF(), Wendland(2))
@@ -111,6 +111,23 @@ def test_values_given_as_logarithms_have_the_same_likelihood():
     (evidence,) = likelihoods([(Sample(sample.box, logarithms, WARPS, True), hypothesis)])
     expected = [dense(sample, replace(hypothesis, warp=warp)) + 9 * 1e4 for warp in WARPS]
     assert evidence == near(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "warps", "possible"),
+    [
+        (Chebyshev(3), (Log(), SoftLog()), [True, False]),
+        (Chebyshev(3), (SoftLog(),), [True]),
+        (Chebyshev(1.5), (Log(), SoftLog()), [True, True]),
+        (RBF(), (Log(), SoftLog()), [True, True]),
+    ],
+)
+def test_the_soft_log_takes_a_polynomial_axis_only_as_the_sole_warp(kernel, warps, possible):
+    X = points(9, 2)
+    sample = Sample(cube(2), Observations(X, (-40 * X.prod(-1)).exp()), warps, True)
+    hypothesis = Hypothesis((kernel, Matern(2.5)), warps[0], np.log([0.3, 0.3]))
+    (evidence,) = likelihoods([(sample, hypothesis)])
+    assert [math.isfinite(each) for each in evidence] == possible
 
 
 @pytest.mark.parametrize("last", [0.0, -1.0])

@@ -51,6 +51,7 @@ class Chebyshev(SeriesKernel):
         self.terms = check_count("terms", terms, least=2)
         self.decay = check_number("decay", decay, least=1, below=16)
         self.entire = self.decay >= 2
+        self.polynomial = self.decay > 2
 
     @property
     def name(self) -> str:

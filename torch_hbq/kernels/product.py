@@ -33,6 +33,7 @@ class ProductKernel(Kernel, ABC):
     Attributes:
         analytic: Whether its sample paths are analytic, so that Gauss nodes suit it.
         entire: Whether they are so smooth that no singularity, even nearby, resembles them.
+        polynomial: Whether their series ends so abruptly that they are in effect polynomials.
 
     Args:
         ard_num_dims: The number of axes, to give each its own lengthscale. By default they
@@ -43,6 +44,7 @@ class ProductKernel(Kernel, ABC):
     has_lengthscale = True
     analytic: ClassVar[bool] = False
     entire: bool = False
+    polynomial: bool = False
 
     def __init__(
         self, *, ard_num_dims: int | None = None, batch_shape: Sequence[int] | None = None

@@ -156,7 +156,7 @@ class Batch:
     def evidence(self, own: Sequence[int] | None = None) -> list[list[float]]:
         """For each trial, its log likelihood under each warp of its sample, from one transfer.
 
-        A factorisation that fails gives ``-inf``.
+        A factorisation that fails gives ``-inf``, as does a warp that is `Sample.unsuited`.
 
         Args:
             own: One warp's column for each trial. Its ``d + 1`` derivatives then end the row:
@@ -190,6 +190,8 @@ class Batch:
         rows: list[list[float]] = table[:, 1:].tolist()
         for row, trial in zip(rows, self.trials, strict=True):
             del row[len(trial.sample.warps) : width]
+            for column in trial.sample.unsuited(trial.kernels):
+                row[column] = -math.inf
         return rows
 
     def _gradient(

@@ -15,7 +15,7 @@ from torch_hbq.box import Box
 from torch_hbq.kernels import PerAxis, ProductKernel
 from torch_hbq.models.priors import Array
 from torch_hbq.observations import Observations
-from torch_hbq.warps import Identity, Warp
+from torch_hbq.warps import Identity, SoftLog, Warp
 
 __all__ = ["Hypothesis", "Sample"]
 
@@ -140,6 +140,17 @@ class Sample:
             values = warp.forward(self.data.values)
             self._warped[warp] = values, warp.log_slope(values)
         return self._warped[warp]
+
+    def unsuited(self, kernels: Sequence[ProductKernel]) -> list[int]:
+        """The columns whose warps may not go with these kernels. A sole warp goes with any.
+
+        `SoftLog` bends the deep values of any integrand, so they are never a polynomial. Yet a
+        polynomial kernel can win on the many unbent values near the peak, and fit the few deep ones
+        with another axis's high degrees. Its error bar then allows nothing for the bend.
+        """
+        if len(self.warps) == 1 or not any(kernel.polynomial for kernel in kernels):
+            return []
+        return [column for column, warp in enumerate(self.warps) if isinstance(warp, SoftLog)]
 
     def thinned(self, size: int) -> Sample:
         """An evenly spaced share of the points."""

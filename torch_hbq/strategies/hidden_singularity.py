@@ -14,14 +14,20 @@ from torch_hbq.validation import check_number
 
 __all__ = ["HiddenSingularity"]
 
+# Leaving points out changes the integral by tens of the GP's standard deviations if they were
+# chosen one by one. More than this many is taken as the mark of a complete Gauss rule.
+COMPLETE_RULE = 100.0
+
 
 @dataclass(frozen=True)
 class HiddenSingularity(Calibration):
-    """Doubts that good nodes cancel nearly all of a leaf's error, if its kernel allows a pole.
+    """Doubts that good nodes cancel nearly all of a leaf's error, if its kernel is analytic.
 
     On nodes of Gauss type, an analytic GP expects an error far below the change that the loss of
     one node would make. That rests on degrees which the values cannot show. A singularity on a face
-    looks like a pole nearby, yet leaves a fixed share of that change. List it after `LeaveOneOut`.
+    looks like a pole nearby, yet leaves a fixed share of that change. Scattered points do not
+    rule one out under an entire kernel either, so that is trusted only on a complete Gauss rule.
+    List it after `LeaveOneOut`.
 
     Attributes:
         share: The least standard deviation, over the root of the summed squares of the changes.
@@ -37,10 +43,13 @@ class HiddenSingularity(Calibration):
         doubts = []
         for node in tree.leaves():
             leaf = node.leaf
-            if any(kernel.analytic and not kernel.entire for kernel in leaf.fit.hypothesis.kernels):
-                least = (self.share * leaf.volume) ** 2 * memo(_squared_changes, leaf)
-                if (lack := least - node.inflation * leaf.figures.variance) > 0:
-                    doubts.append(Doubt(node, variance=tree.factor(leaf) ** 2 * lack))
+            if not (analytic := [k for k in leaf.fit.hypothesis.kernels if k.analytic]):
+                continue
+            changes, variance = leaf.volume**2 * memo(_squared_changes, leaf), leaf.figures.variance
+            if all(k.entire for k in analytic) and changes > COMPLETE_RULE**2 * variance:
+                continue
+            if (lack := self.share**2 * changes - node.inflation * variance) > 0:
+                doubts.append(Doubt(node, variance=tree.factor(leaf) ** 2 * lack))
         return doubts
 
 
