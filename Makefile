@@ -7,7 +7,7 @@ EMUKIT := $(VENV)-emukit
 .PHONY: demo test bench bench-evidence bench-quick bench-speed lint format install
 
 demo: $(INSTALLED)
-	$(BIN)/torch-hbq run configs/sir.toml
+	$(BIN)/torch-hbq demo
 
 test: $(INSTALLED)
 	$(BIN)/python -m pytest -n 2

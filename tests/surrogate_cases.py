@@ -10,6 +10,7 @@ from torch_hbq.domain import Domain
 from torch_hbq.kernels import RBF, Matern
 from torch_hbq.learner import Learner
 from torch_hbq.ledger import Ledger
+from torch_hbq.models.family import Setting
 from torch_hbq.strategies import CoordinateSearch, Goal
 from torch_hbq.warps import Identity, Log, SquareRoot
 
@@ -57,9 +58,10 @@ def from_logarithms(X, log_Y, lower, upper, method):
     ledger = Ledger(Domain(lower, upper), None, logarithmic=True)
     ledger.record(X, log_Y)
     method = replace(method, eager_splits=True)
+    setting = Setting(ledger.domain.chart, True, False, len(X), 0.0, X[:0])
     with torch.no_grad():
         learners = [
-            Learner(method, Goal(len(X)), ledger.domain.measure, data)
+            Learner(method, Goal(len(X)), setting, ledger.domain.measure, data)
             for data in ledger.observations()
         ]
     return hbq.Result.of_run(ledger, learners, hbq.Status.BUDGET)

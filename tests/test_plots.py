@@ -11,9 +11,10 @@ from typer.testing import CliRunner
 
 import torch_hbq as hbq
 from torch_hbq import plots
-from torch_hbq.cli import app, demo
+from torch_hbq.cli import app
 from torch_hbq.strategies import BIC, MidpointSplit, SobolDesign
 
+SIR = str(Path(__file__).parents[1] / "configs/sir.toml")
 HALVED = replace(
     hbq.Method.paper(),
     initial_design=SobolDesign(40),
@@ -153,10 +154,9 @@ def test_a_result_without_evaluations_is_refused():
         plots.convergence(hbq.Integrator(0, 1).result())
 
 
-def test_the_demo_runs_the_sir_config_from_anywhere_and_saves_a_picture(tmp_path, monkeypatch):
-    assert demo.CONFIG.read_text() == (Path(__file__).parents[1] / "configs/sir.toml").read_text()
+def test_the_sir_config_runs_and_saves_a_picture(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    outcome = CliRunner().invoke(app, ["demo", "--plot", "sir.png"], catch_exceptions=False)
+    outcome = CliRunner().invoke(app, ["run", SIR, "--plot", "sir.png"], catch_exceptions=False)
     assert outcome.exit_code == 0
     assert "evaluations   100" in outcome.stdout
     assert Path("sir.png").read_bytes().startswith(b"\x89PNG")
@@ -164,6 +164,6 @@ def test_the_demo_runs_the_sir_config_from_anywhere_and_saves_a_picture(tmp_path
 
 @pytest.mark.parametrize(("name", "message"), [("a.txt", ".png"), ("gone/a.png", "no folder")])
 def test_a_bad_picture_name_is_refused_before_the_run(tmp_path, name, message):
-    outcome = CliRunner().invoke(app, ["run", str(demo.CONFIG), "--plot", str(tmp_path / name)])
+    outcome = CliRunner().invoke(app, ["run", SIR, "--plot", str(tmp_path / name)])
     assert (outcome.exit_code, outcome.stdout) == (2, "")
     assert message in outcome.stderr

@@ -2,27 +2,28 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torch_hbq.charts import read_distribution
 from torch_hbq.charts.scores import REACH
+from torch_hbq.coordinates.normal_scores import INNER_REACH, NormalScores
 from torch_hbq.domain import Domain
 from torch_hbq.integrator import Integrator
 from torch_hbq.kernels import Chebyshev
 from torch_hbq.kernels.hermite import Hermite
-from torch_hbq.learner import Learner
 from torch_hbq.ledger import Ledger, Noise
 from torch_hbq.method import Method, as_method
-from torch_hbq.observations import Observations
-from torch_hbq.status import Step
-from torch_hbq.strategies import Goal
-from torch_hbq.tails import with_tails
 from torch_hbq.validation import check_instance
 
 __all__ = ["DistributionIntegrator"]
+
+# The normal score of a start that was given on a bound of its prior.
+START_REACH = 3.0
 
 
 class DistributionIntegrator(Integrator):
@@ -40,6 +41,7 @@ class DistributionIntegrator(Integrator):
         method: ``"default"``, ``"paper"``, ``"bq"`` or a `Method`.
         noise: The standard deviation of the values, or ``"fit"``. None takes them as exact.
         dtype: The dtype of the points. By default float64, whatever that of the distribution.
+        start: For logarithms: ``d`` coordinates, or ``k x d``, near which the posterior may lie.
     """
 
     def __init__(
@@ -54,6 +56,7 @@ class DistributionIntegrator(Integrator):
         method: str | Method = "default",
         noise: Noise = None,
         dtype: torch.dtype | None = None,
+        start: Any = None,
     ) -> None:
         check_instance("logarithmic", logarithmic, bool)
         law = read_distribution("prior" if logarithmic else "distribution", distribution)
@@ -61,10 +64,30 @@ class DistributionIntegrator(Integrator):
         method = as_method(method)
         if any(law.chart.truncated) and not logarithmic:
             method = _with_hermite(method)
-        self._start(ledger, budget, rtol, atol, seed, method)
+        self._start(ledger, budget, rtol, atol, seed, method, _checked_start(start, ledger))
 
-    def _learner(self, data: Observations) -> Learner:
-        return _TailAwareLearner(self.method, self._goal, self._domain, data)
+
+def _checked_start(start: Any, ledger: Ledger) -> Tensor | None:
+    """``start`` as ``k x d`` points that the prior allows."""
+    if start is None:
+        return None
+    if not ledger.logarithmic:
+        raise ValueError("start applies only to an evidence, which needs logarithmic=True")
+    domain = ledger.domain
+    if isinstance(start, Mapping):
+        start = domain.joined("start", start)
+    points = ledger.points(start, "start")
+    scores = NormalScores.of(domain.chart)
+    z = scores.from_unit(domain.to_unit(points))
+    on_bound = (points == domain.box.lower) | (points == domain.box.upper)
+    if (remote := ((z.abs() > INNER_REACH) & scores.linear & ~on_bound).any(1)).any():
+        raise ValueError(
+            f"start, {points[remote][0].tolist()}, lies too far out in a tail of the prior for a "
+            "run to reach it; widen the prior"
+        )
+    # No point is evaluated on a bound, so a start there moves a little way in.
+    inside = domain.from_unit(scores.to_unit(z.clamp(-START_REACH, START_REACH))).double()
+    return points.where(~on_bound, inside)
 
 
 def _with_hermite(method: Method) -> Method:
@@ -75,14 +98,3 @@ def _with_hermite(method: Method) -> Method:
     if not any(isinstance(kernel, Chebyshev) for kernel in method.kernels):
         return method
     return replace(method, kernels=(*method.kernels, Hermite(REACH)))
-
-
-class _TailAwareLearner(Learner):
-    """A learner whose history, and so whose stopping rules, allow for the tails beyond the cube."""
-
-    def __init__(self, method: Method, goal: Goal, domain: Domain, data: Observations) -> None:
-        self._truncated = domain.chart.truncated
-        super().__init__(method, goal, domain.measure, data)
-
-    def _in_user_units(self, step: Step) -> Step:
-        return with_tails(super()._in_user_units(step), self.tree.data, self._truncated)

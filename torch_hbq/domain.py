@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -45,6 +45,7 @@ class Domain:
         box: The limits in order, as float64 constants.
         dtype: The dtype of the points that the integrand gets.
         law: The distribution, if there is one.
+        names: The name of each axis, or none.
         chart: The map from the unit cube.
         measure: What an integral over the unit cube is multiplied by: a finite box's signed volume.
     """
@@ -83,6 +84,7 @@ class Domain:
         if low.isnan().any() or high.isnan().any():
             raise ValueError(f"the limits must not be NaN, got {low.tolist()} and {high.tolist()}")
         self.box, self.law = Box(low.minimum(high), low.maximum(high)), law
+        self.names = () if law is None else law.names
         self.chart = chart_of_limits(self.box) if law is None else law.chart
         self.empty = bool((low == high).any())
         self.measure = 0.0 if self.empty else (-1) ** int((low > high).sum()) * self.chart.volume
@@ -104,6 +106,21 @@ class Domain:
         """The number of axes."""
         return self.box.dim
 
+    def joined(self, name: str, columns: Mapping[str, Any]) -> Tensor:
+        """``... x d`` points, from the argument called ``name``: a dict like the distribution."""
+        places = {} if self.law is None else self.law.columns
+        if not places or set(columns) != set(places):
+            raise ValueError(
+                f"{name} must have the prior's names, {list(places)}, got {list(columns)}"
+            )
+        axes: list[Tensor] = []
+        for key, place in places.items():
+            values = as_real_tensor(name, columns[key], self.device).double()
+            axes += [values] if isinstance(place, int) else torch.atleast_1d(values).unbind(-1)
+        if len({axis.shape for axis in axes if axis.dim()}) > 1:
+            raise ValueError(f"the entries of {name} must be numbers, or of one length")
+        return torch.stack(torch.broadcast_tensors(*axes), -1)
+
     def from_unit(self, unit: Tensor) -> Tensor:
         """``n x d`` points of the unit cube, as the integrand gets them: never on the boundary."""
         return self.chart.from_unit(unit).to(self.dtype).clamp(*self._interior)
@@ -124,6 +141,12 @@ class Domain:
         """The factor on values at ``n x d`` points, beside `measure`, or its logarithm."""
         log_weight = self.chart.log_weight(self.to_unit(X))
         return log_weight if logarithmic else log_weight.exp()
+
+    def log_density(self, X: Tensor) -> Tensor:
+        """The distribution's ``n`` log densities at ``n x d`` points; zeros if there is none."""
+        if self.law is None:
+            return X.new_zeros(len(X))
+        return self.chart.log_density(X).nan_to_num(-math.inf, math.inf, -math.inf)
 
     def tilt(self, X: Tensor) -> Tensor:
         """``n`` zeros, with the gradient of the log density in a distribution's parameters.

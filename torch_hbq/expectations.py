@@ -44,7 +44,8 @@ def expectation(
     ``f`` maps ``n x d`` points to ``n`` or ``n x 1`` values, or ``n x m`` for ``m`` integrands.
 
     ``distribution`` is a `torch.distributions` object, a frozen `scipy.stats` one, or a list of
-    independent ones. Vectors of parameters stand for independent axes.
+    independent ones. Vectors of parameters stand for independent axes. If it is a dict of named
+    ones, ``f`` gets a dict of ``n`` values for each name.
 
     Returns:
         A result that backpropagates to what ``f`` closes over, and to the distribution's
@@ -90,11 +91,16 @@ def log_evidence(
     batch_size: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = False,
+    start: Any = None,
 ) -> Result:
     """The logarithm of the evidence Z, the expectation of the likelihood under the prior.
 
     ``log_likelihood`` maps ``n x d`` points to ``n`` or ``n x 1`` values. They may be ``-inf``, and
-    need no shift. ``prior`` is a distribution, as `expectation` takes it.
+    need no shift. One that is a billion or more below the best acts as ``-inf``. ``prior`` is a
+    distribution, as `expectation` takes it.
+
+    The run finds the posterior by itself. With ``d`` parameters it usually needs a budget of
+    ``50 * (d + 2)``. ``start`` may give ``d`` coordinates near a mode, or ``k x d`` for several.
 
     The keywords and errors are those of `expectation`. ``noise`` is that of the log-likelihood. The
     run stops once the 95% half-width of log Z is below ``atol + rtol``, so ``rtol`` is the relative
@@ -102,11 +108,12 @@ def log_evidence(
 
     Returns:
         A result whose ``mean``, ``std`` and ``interval`` are those of log Z. Its ``posterior`` has
-        the parameters' ``mean``, ``covariance`` and ``sample``.
+        the parameters' ``mean``, ``covariance``, ``sample``, ``log_prob`` and ``summary``.
     """
     run = DistributionIntegrator(
         prior,
         logarithmic=True,
+        start=start,
         budget=budget,
         rtol=rtol,
         atol=atol,

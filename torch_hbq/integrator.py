@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from torch_hbq.kernels import PerAxis
 from torch_hbq.learner import Learner
 from torch_hbq.ledger import MAX_EVALUATIONS, Ledger, Noise
 from torch_hbq.method import Method, as_method
+from torch_hbq.models.family import Setting
 from torch_hbq.observations import Observations
 from torch_hbq.result import Result
 from torch_hbq.sampling import Sampler
@@ -73,7 +75,14 @@ class Integrator:
         self._start(ledger, budget, rtol, atol, seed, method)
 
     def _start(
-        self, ledger: Ledger, budget: int, rtol: float, atol: float, seed: int, method: str | Method
+        self,
+        ledger: Ledger,
+        budget: int,
+        rtol: float,
+        atol: float,
+        seed: int,
+        method: str | Method,
+        start: Tensor | None = None,
     ) -> None:
         self.method = as_method(method)
         self._goal = (_LogGoal if ledger.logarithmic else Goal)(
@@ -90,10 +99,42 @@ class Integrator:
                 )
         seed = check_count("seed", seed, least=0)
         self._sampler = Sampler(self._domain.dim, seed, self._domain.device)
-        self._design = self.method.initial_design.points(self._sampler, budget)
+        domain, goal = self._domain, self._goal
+        start = domain.to_unit(ledger.X if start is None else start)
+        self._setting = Setting(
+            domain.chart,
+            ledger.logarithmic,
+            domain.law is not None,
+            budget,
+            goal.atol + goal.rtol,
+            start,
+        )
+        self._design = torch.cat([start, self._first_points()])[:budget]
+        self._warn_if_sidelined()
         self._learners: list[Learner] = []
         self._turn = 0
         self._exhausted = False
+
+    def _first_points(self) -> Tensor:
+        """The initial design: a family's own, unless the user has chosen one."""
+        method, setting = self.method, self._setting
+        for family in method.families_for(setting):
+            own = method.initial_design == Method.default().initial_design
+            if own and (points := family.design(setting, self._sampler)) is not None:
+                return points
+        return method.initial_design.points(self._sampler, self.budget)
+
+    def _warn_if_sidelined(self) -> None:
+        """Say so if a replaced part keeps out a family without which the run may be far off."""
+        method, setting = self.method, self._setting
+        for family in method.families:
+            needed = family.applies(setting) and not family.rivalled(setting)
+            if needed and (parts := method.replaced_parts()):
+                warnings.warn(
+                    f"the method replaces {', '.join(parts)}, so {type(family).__name__} steps "
+                    "aside, and the run may miss a narrow posterior; set families=() to accept it",
+                    stacklevel=5,
+                )
 
     @property
     def budget(self) -> int:
@@ -143,7 +184,7 @@ class Integrator:
         ledger = self._ledger
         room = 0 if self.done else self._goal.budget - len(ledger) - len(ledger.pending)
         room = room if count is None else min(room, check_count("count", count))
-        batches = [self._domain.from_unit(self._design[:0])]
+        batches = [self._design[:0].to(self._domain.dtype)]
         while room > 0:
             unit = self._plan(None if count is None else room)[:room]
             if not len(unit):
@@ -191,6 +232,7 @@ class Integrator:
         known = len(self._learners[0].tree.data) if self._learners else 0
         if known < len(ledger) and not self._domain.empty:
             with torch.no_grad():
+                ledger.end_batch()
                 outputs = ledger.observations()
                 for learner, data in zip(self._learners, outputs, strict=False):
                     learner.absorb(data)
@@ -198,13 +240,14 @@ class Integrator:
         return self._learners
 
     def _learner(self, data: Observations) -> Learner:
-        return Learner(self.method, self._goal, self._domain.measure, data)
+        return Learner(self.method, self._goal, self._setting, self._domain.measure, data)
 
     @torch.no_grad()
     def _plan(self, wanted: int | None) -> Tensor:
         """New points in the unit cube: of the initial design, or else the method's choice."""
         ledger = self._ledger
-        pending = self._domain.to_unit(ledger.pending)
+        pending = ledger.pending
+        pending = self._domain.to_unit(pending) if len(pending) else pending
         taken = len(ledger) + len(pending)
         missing = len(self._design) - taken
         points = ledger.fresh(self._design)[:missing] if missing > 0 else pending[:0]

@@ -20,6 +20,9 @@ Key = tuple[float, ...]
 MAX_EVALUATIONS = 100_000
 # Repeats of an exact value may differ by this many units in the last place.
 REPEAT_ULPS = 64
+# A logarithm marks a forbidden point if it lies below the best by this multiple of the gap between
+# the two best. That depth is kept within the range that follows.
+MARK_GAP, MARK_DEPTHS = 1e3, (1e9, 1e30)
 
 
 def _check_size(count: int) -> None:
@@ -48,10 +51,11 @@ class Ledger:
         self.Y = self.X.new_empty(0, 1)
         self.output_shape: tuple[int, ...] = ()
         self.value_dtype = torch.float64
-        self._noise = self.X.new_empty(0)
+        self._noise, self._unit = self.X.new_empty(0), self.X
         self._exact_rows: dict[Key, int] = {}
         self._seen: set[Key] = set()
         self._pending: dict[Key, None] = {}
+        self._batch_ends: list[int] = []
 
     def __len__(self) -> int:
         return len(self.X)
@@ -80,19 +84,24 @@ class Ledger:
         for key in map(tuple, X.tolist()):
             self._pending.pop(key, None)
 
-    def points(self, X: Any) -> Tensor:
-        """``X`` as ``n x d`` float64 points, which must lie within the limits."""
+    def end_batch(self) -> None:
+        """Note that the evaluations so far were known together."""
+        self._batch_ends.append(len(self))
+
+    def points(self, X: Any, name: str = "X") -> Tensor:
+        """The argument called ``name`` as ``n x d`` float64 points within the limits."""
         dim = self.domain.dim
-        points = as_real_tensor("X", X, self.domain.device).detach()
+        points = as_real_tensor(name, X, self.domain.device).detach()
         if points.dim() < 2 and (dim == 1 or points.numel() in (0, dim)):
             points = points.reshape(-1, dim)
         if points.dim() != 2 or points.shape[1] != dim:
-            raise ValueError(f"X must have shape (n, {dim}), got {tuple(points.shape)}")
+            raise ValueError(f"{name} must have shape (n, {dim}), got {tuple(points.shape)}")
         _check_size(len(points))
         outside = ~self.domain.contains(points)
         if outside.any():
             row = int(outside.nonzero()[0])
-            raise ValueError(f"point {row}, {points[row].tolist()}, lies outside the limits")
+            which = f"point {row}" if name == "X" else name
+            raise ValueError(f"{which}, {points[row].tolist()}, lies outside the limits")
         return points.double()
 
     def usable(self, values: Tensor) -> Tensor:
@@ -194,14 +203,27 @@ class Ledger:
 
     def observations(self) -> list[Observations]:
         """For each output, what its tree is fitted to. The values keep their graph."""
-        X, precision = self.domain.to_unit(self.X), torch.finfo(self.value_dtype).eps
-        log_weight = self.domain.weight(self.X, logarithmic=True) + self.domain.tilt(self.X)
-        noise = self._noise if self._noise.any() else None
+        if len(self._unit) < len(self):  # a distribution's CDF is too slow to apply twice
+            self._unit = torch.cat([self._unit, self.domain.to_unit(self.X[len(self._unit) :])])
+        X, precision = self._unit, torch.finfo(self.value_dtype).eps
+        log_weight = self.domain.chart.log_weight(X) + self.domain.tilt(self.X)
+        noise, ends = self._noise if self._noise.any() else None, tuple(self._batch_ends)
         if self.logarithmic:
-            columns = self.Y.T + log_weight
+            columns = _without_marks(self.Y.T) + log_weight
         else:
             weight = log_weight.exp()
             columns, noise = self.Y.T * weight, None if noise is None else noise * weight.detach()
         return [
-            Observations(X, Y, self.logarithmic, noise, self.fit_noise, precision) for Y in columns
+            Observations(X, Y, self.logarithmic, noise, self.fit_noise, precision, 0.0, ends)
+            for Y in columns
         ]
+
+
+def _without_marks(logs: Tensor) -> Tensor:
+    """``m x n`` logarithms, with -inf in place of the huge negative numbers that stand for it."""
+    if logs.shape[1] < 2:
+        return logs
+    best, second = logs.detach().topk(2).values.split(1, 1)
+    # While even the two best values lie far apart, a very narrow peak is still to be found.
+    depth = (MARK_GAP * (best - second)).nan_to_num(0.0).clamp(*MARK_DEPTHS)
+    return logs.where(logs >= best - depth, -math.inf)

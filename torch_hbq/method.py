@@ -3,9 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
+
+from torch import nn
 
 from torch_hbq.kernels import RBF, Chebyshev, Matern, ProductKernel
+from torch_hbq.models.density import LogDensity
+from torch_hbq.models.family import ModelFamily, Setting
+from torch_hbq.models.gpytorch_prior import as_lengthscale_prior
 from torch_hbq.recombination import IndependentSum, Recombination, TreeConditioning
 from torch_hbq.strategies import (
     BIC,
@@ -79,6 +84,8 @@ class Method:
         lattice: When Gauss nodes take the place of the refinement's points. None for never.
         calibration: Checks that correct the leaves' error bars.
         stopping: The rules that end a run before its budget does.
+        families: Kinds of model with their own kernels and points, which take part in the runs
+            that they apply to. They step aside if a part that they would ignore was replaced.
     """
 
     kernels: Sequence[ProductKernel] = (Matern(0.5), Matern(1.5), Matern(2.5))
@@ -102,6 +109,7 @@ class Method:
     lattice: GaussLattice | None = None
     calibration: Sequence[Calibration] = ()
     stopping: Sequence[StoppingRule] = (Tolerance(), RoundOff())
+    families: Sequence[ModelFamily] = ()
 
     def __post_init__(self) -> None:
         for name, kind in _SEQUENCES.items():
@@ -113,11 +121,29 @@ class Method:
             object.__setattr__(self, name, tuple(items))
         if not (self.kernels and self.warps):
             raise ValueError("a method needs at least one kernel and one warp")
+        for name in ("root_prior", "child_prior"):
+            object.__setattr__(self, name, as_lengthscale_prior(name, getattr(self, name)))
         for name, kind in _PARTS.items():
             check_instance(name, getattr(self, name), kind, optional=name in _OPTIONAL)
         check_number("search_after", self.search_after, least=1)
         if self.max_leaf_size is not None:
             check_count("max_leaf_size", self.max_leaf_size, least=8)
+
+    def families_for(self, setting: Setting) -> list[ModelFamily]:
+        """Those of `families` that take part in a run."""
+        families = [family for family in self.families if family.applies(setting)]
+        return [] if families and self.replaced_parts() else families
+
+    def replaced_parts(self) -> list[str]:
+        """The fields that differ from the default's, among those that `families` would ignore."""
+        default = Method.default()
+        differing = [
+            each.name
+            for each in fields(self)
+            if _describe(getattr(self, each.name)) != _describe(getattr(default, each.name))
+        ]
+        honoured = _HONOURED | ({"split_test"} if self.split_test is None else set())
+        return [name for name in differing if name not in honoured]
 
     @classmethod
     def default(cls) -> Method:
@@ -160,6 +186,7 @@ class Method:
                 TrackRecord(),
             ),
             stopping=(Tolerance(confirmations=1), RoundOff(patience=4)),
+            families=(LogDensity(),),
         )
 
     @classmethod
@@ -188,6 +215,7 @@ _SEQUENCES: dict[str, type] = {
     "warps": Warp,
     "calibration": Calibration,
     "stopping": StoppingRule,
+    "families": ModelFamily,
 }
 _PARTS: dict[str, type] = {
     "lengthscale_per_axis": bool,
@@ -207,6 +235,15 @@ _PARTS: dict[str, type] = {
     "lattice": GaussLattice,
 }
 _OPTIONAL = {"split_test", "revision", "lattice"}
+# What a family's tree obeys too, or what has no effect on a run with the default's strategies.
+_HONOURED = {"families", "stopping", "initial_design", "eager_splits"}
+
+
+def _describe(part: object) -> object:
+    """What two parts share if they act alike. Kernels and recombinations have no equality."""
+    if isinstance(part, tuple):
+        return [_describe(each) for each in part]
+    return (type(part), getattr(part, "name", None)) if isinstance(part, nn.Module) else part
 
 
 def as_method(method: str | Method) -> Method:

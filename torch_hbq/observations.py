@@ -44,6 +44,7 @@ class Observations:
         fit_noise: Whether ``noise`` is known only up to a factor, which is then fitted.
         precision: The relative round-off of ``Y``.
         zero_log_scale: The scale against which values that are all zero count as exact.
+        batch_ends: How many observations the run had after each of its batches.
     """
 
     X: Tensor
@@ -53,6 +54,7 @@ class Observations:
     fit_noise: bool = False
     precision: float = torch.finfo(torch.float64).eps
     zero_log_scale: float = 0.0
+    batch_ends: tuple[int, ...] = ()
 
     def __len__(self) -> int:
         return self.X.shape[0]
@@ -99,4 +101,4 @@ class Observations:
     @property
     def relative_round_off(self) -> float:
         """The round-off of the largest scaled value. A large logarithm has lost digits."""
-        return self.precision * (1 + self.logarithmic * abs(self.values.log_scale))
+        return min(self.precision * (1 + self.logarithmic * abs(self.values.log_scale)), 1.0)

@@ -12,7 +12,8 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
-from torch_hbq.digits import significant_digits
+from torch_hbq.coordinates.survey import usual_budget
+from torch_hbq.digits import aligned, significant_digits
 from torch_hbq.domain import Domain, Limits, as_real_tensor
 from torch_hbq.learner import Learner
 from torch_hbq.ledger import Ledger
@@ -60,7 +61,7 @@ class Result:
     Attributes:
         mean: The estimate: a float64 scalar, or ``m`` of them for ``m`` integrands.
         std: Its standard deviation.
-        status: Why the run stopped. Its ``advice`` says what to do next.
+        status: Why the run stopped. `advice` says what to do next.
         X: ``n x d`` evaluated points.
         Y: Their ``n`` (or ``n x m``) values.
         history: The estimate after each batch. With several integrands, that of the first.
@@ -121,6 +122,20 @@ class Result:
         return self.status is Status.CONVERGED
 
     @property
+    def advice(self) -> str:
+        """What the status means for this run, and what to do next."""
+        steps = (estimate.reported for estimate in self._estimates)
+        reasons = [step.advice for step in steps if step is not None and step.advice]
+        unresolved = self.status is Status.UNRESOLVED
+        advice = reasons[0] if unresolved and reasons else self.status.advice
+        dim, spent = self._domain.dim, unresolved or self.status is Status.BUDGET
+        if self.logarithmic and spent and dim > 2 and self.num_evaluations < usual_budget(dim):
+            return (
+                f"{advice} ({dim} parameters usually need {usual_budget(dim)} evaluations or more)"
+            )
+        return advice
+
+    @property
     def num_evaluations(self) -> int:
         """How many evaluations the estimate rests on."""
         return len(self.X)
@@ -137,7 +152,7 @@ class Result:
                 lower, upper = self._domain.chart.image(
                     torch.stack([node.box.lower, node.box.upper])
                 )
-                kernel, warp = node.leaf.kernel.name, type(node.leaf.warp).__name__
+                kernel, warp = node.leaf.names
                 summaries.append(
                     LeafSummary(lower, upper, len(node.data), kernel, warp, share, output)
                 )
@@ -152,7 +167,7 @@ class Result:
 
     @cached_property
     def posterior(self) -> ParameterPosterior:
-        """After `torch_hbq.log_evidence`: the parameters' mean, covariance and samples."""
+        """After `torch_hbq.log_evidence`: the parameters' moments, draws and density."""
         self._require_fit("a posterior")
         if not self.logarithmic or self.mean.dim():
             raise AttributeError(
@@ -217,12 +232,8 @@ class Result:
             rows.append(
                 (str(leaf.output), box, str(leaf.num_points), leaf.kernel, leaf.warp, share)
             )
-        columns = [
-            [f"{cell:{align}{max(map(len, column))}}" for cell in column]
-            for column, align in zip(zip(*rows, strict=True), "><><<>", strict=True)
-        ]
-        shown = columns if self.mean.dim() else columns[1:]
-        return "\n".join("  ".join(row) for row in zip(*shown, strict=True))
+        first = 0 if self.mean.dim() else 1
+        return aligned([row[first:] for row in rows], "><><<>"[first:])
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The ends of the central interval that holds the integral with probability ``level``."""
@@ -234,7 +245,7 @@ class Result:
         leaves = sum(len(tree.leaves()) for tree in self._trees)
         return (
             f"Result({estimates}; {self.num_evaluations} evaluations, "
-            f"{leaves} {'leaf' if leaves == 1 else 'leaves'}; {self.status}: {self.status.advice})"
+            f"{leaves} {'leaf' if leaves == 1 else 'leaves'}; {self.status}: {self.advice})"
         )
 
 

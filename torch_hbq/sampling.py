@@ -34,3 +34,13 @@ class Sampler:
         """``count x d`` Sobol points under a new random shift, modulo 1."""
         shift = torch.as_tensor(self._generator.random(self.dim), device=self.device)
         return (self.sobol(count) + shift).frac()
+
+    def scrambled(self, count: int) -> Tensor:
+        """``count x d`` Sobol points under a new digital shift, which keeps them balanced."""
+        digits = (self.sobol(count) * 2**SOBOL_BITS).long()
+        shift = torch.as_tensor(self._generator.integers(2**SOBOL_BITS, size=self.dim))
+        return ((digits ^ shift.to(self.device)).double() + 0.5) / 2**SOBOL_BITS
+
+    def uniform(self, count: int) -> Tensor:
+        """``count`` independent draws from ``[0, 1)``."""
+        return torch.as_tensor(self._generator.random(count), device=self.device)

@@ -30,7 +30,8 @@ _ADVICE = {
     Status.ROUND_OFF: "round-off limits the accuracy, so more evaluations will not help; "
     "loosen rtol, give atol, or evaluate in float64",
     Status.UNRESOLVED: "nothing was resolved: unless the integrand is constant, its mass lies "
-    "between the points or far out in a tail; narrow the limits or raise the budget",
+    "between the points or far out in a tail; narrow the limits, raise the budget or, for an "
+    "evidence, pass start=",
     Status.RUNNING: "the run is not finished; ask for more points",
     Status.FAILED: "the integrand failed; mend it, and reuse the evaluations in X and Y",
 }
@@ -47,6 +48,7 @@ class Step:
         round_off: What ``std`` would be if only round-off were left.
         num_leaves: The size of the partition.
         resolved: False while the values show nothing of the integrand's shape.
+        advice: Why it is not resolved and what to do, if the run knows more than its status.
     """
 
     num_evaluations: int
@@ -55,3 +57,4 @@ class Step:
     round_off: float
     num_leaves: int
     resolved: bool
+    advice: str | None = None

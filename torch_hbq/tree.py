@@ -6,11 +6,15 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from itertools import product
+from typing import Generic
 
 import torch
 from torch import Tensor
+from typing_extensions import TypeVar
 
 from torch_hbq.box import Box
+from torch_hbq.coordinates.base import Coordinates
+from torch_hbq.models.family import Cut, LeafModel
 from torch_hbq.models.leaf import Leaf
 from torch_hbq.observations import Observations
 from torch_hbq.recombination import IndependentSum, Recombination
@@ -18,12 +22,8 @@ from torch_hbq.recombination import IndependentSum, Recombination
 __all__ = ["Claim", "Cut", "Node", "Probe", "Tree"]
 
 
-@dataclass(frozen=True)
-class Cut:
-    """The plane ``x[axis] == position``, in the unit cube of the whole domain."""
-
-    axis: int
-    position: float
+# Strategies get trees of `Leaf` models, so that is what a plain ``Node`` or ``Tree`` holds.
+Model = TypeVar("Model", bound=LeafModel, default=Leaf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class Claim:
 
 
 @dataclass(eq=False)
-class Node:
+class Node(Generic[Model]):
     """A box of the partition: a leaf, or a branch with a cut and two children.
 
     Attributes:
@@ -66,9 +66,9 @@ class Node:
 
     box: Box
     data: Observations
-    model: Leaf | None = None
+    model: Model | None = None
     cut: Cut | None = None
-    children: tuple[Node, ...] = ()
+    children: tuple[Node[Model], ...] = ()
     searched_at: int = 0
     tested_at: int = 0
     retry_at: int = 0
@@ -79,7 +79,7 @@ class Node:
     _prior: tuple[Tensor, Tensor] | None = field(default=None, repr=False)
 
     @property
-    def leaf(self) -> Leaf:
+    def leaf(self) -> Model:
         """The model, of a node that must have one."""
         if self.model is None:
             raise RuntimeError("this node has not been fitted")
@@ -90,40 +90,40 @@ class Node:
         """The factor on a leaf's other variances: a sharper integral does not sharpen its GP."""
         return max(self.inflation, 1.0)
 
-    def walk(self) -> Iterator[Node]:
+    def walk(self) -> Iterator[Node[Model]]:
         """This node and all below it, parents first."""
         yield self
         for child in self.children:
             yield from child.walk()
 
-    def leaves(self) -> list[Node]:
+    def leaves(self) -> list[Node[Model]]:
         """The leaves below this node, from low to high."""
         return [node for node in self.walk() if not node.children]
 
-    def touching(self, axis: int, side: int) -> list[Node]:
+    def touching(self, axis: int, side: int) -> list[Node[Model]]:
         """The leaves on this node's lower (0) or upper (1) face across ``axis``."""
         if self.cut is None:
             return [self]
         children = [self.children[side]] if self.cut.axis == axis else self.children
         return [leaf for child in children for leaf in child.touching(axis, side)]
 
-    def branch(self, cut: Cut | None, children: tuple[Node, ...]) -> None:
+    def branch(self, cut: Cut | None, children: tuple[Node[Model], ...]) -> None:
         """Give the node another cut and other children, or none."""
         self.cut, self.children, self._prior = cut, children, None
 
-    def copy(self) -> Node:
+    def copy(self) -> Node[Model]:
         """A subtree of its own that shares the models, which never change."""
         return replace(self, children=tuple(child.copy() for child in self.children))
 
     def prior(self) -> tuple[Tensor, Tensor] | None:
         """The mean and covariance of the children's integrals under a branch's own model."""
-        if self._prior is None and self.model is not None and self.model.warp.linear:
+        if self._prior is None and isinstance(self.model, Leaf) and self.model.warp.linear:
             lower = torch.stack([child.box.lower for child in self.children])
             upper = torch.stack([child.box.upper for child in self.children])
             self._prior = self.model.prior_of_parts(Box(lower, upper))
         return self._prior
 
-    def route(self, X: Tensor, index: Tensor | None = None) -> Iterator[tuple[Node, Tensor]]:
+    def route(self, X: Tensor, index: Tensor | None = None) -> Iterator[tuple[Node[Model], Tensor]]:
         """Each leaf that holds any of ``n x d`` points, with their indices.
 
         A point on a cut goes to the lower side, and one outside the box to the nearest leaf.
@@ -140,18 +140,20 @@ class Node:
 
 
 @dataclass(eq=False)
-class Tree:
+class Tree(Generic[Model]):
     """The partition of the unit cube. Its integrals are in units of ``exp(log_scale)``.
 
     Attributes:
         root: The node of the whole cube.
         recombination: How a branch combines its children.
         claims: Its latest estimates, kept by a calibration that wants them.
+        coordinates: Those in which its models work.
     """
 
-    root: Node
+    root: Node[Model]
     recombination: Recombination
     claims: tuple[Claim, ...] = ()
+    coordinates: Coordinates = field(default_factory=Coordinates)
 
     @property
     def data(self) -> Observations:
@@ -163,11 +165,11 @@ class Tree:
         """The logarithm of the largest magnitude seen."""
         return self.data.values.log_scale
 
-    def leaves(self) -> list[Node]:
+    def leaves(self) -> list[Node[Model]]:
         """The leaves, in the order that `leaf_estimates` and `recombine` use."""
         return self.root.leaves()
 
-    def neighbours(self) -> Iterator[tuple[Node, Node, int]]:
+    def neighbours(self) -> Iterator[tuple[Node[Model], Node[Model], int]]:
         """All pairs of leaves that share a face: the lower one, the upper one, and the axis."""
         limits = {n: (n.box.lower.tolist(), n.box.upper.tolist()) for n in self.leaves()}
         for node in self.root.walk():
@@ -179,19 +181,28 @@ class Tree:
                 if all(j == axis or max(a, c) < min(b, d) for j, (a, b, c, d) in spans):
                     yield low, high, axis
 
-    def copy(self) -> Tree:
+    def copy(self) -> Tree[Model]:
         """A snapshot that later growth leaves alone."""
         return replace(self, root=self.root.copy())
 
-    def factor(self, leaf: Leaf) -> float:
+    def expecting(self, pending: Tensor) -> Tree[Model]:
+        """The tree as if ``p x d`` pending points had returned what it predicts."""
+        if not len(pending):
+            return self
+        tree = self.copy()
+        for node, index in tree.root.route(pending):
+            node.model = node.leaf.expecting(pending[index])
+        return tree
+
+    def factor(self, leaf: LeafModel) -> float:
         """What turns a leaf's units into the tree's."""
         return math.exp(min(leaf.log_scale - self.log_scale, 0.0))
 
-    def variance(self, node: Node) -> Tensor:
+    def variance(self, node: Node[Model]) -> Tensor:
         """The calibrated variance of a leaf's integral."""
         return node.box.lower.new_tensor(self.figures(node)[1])
 
-    def figures(self, node: Node) -> tuple[float, float]:
+    def figures(self, node: Node[Model]) -> tuple[float, float]:
         """The calibrated mean and variance of a leaf's integral, on the host."""
         factor, (mean, variance, _) = self.factor(node.leaf), node.leaf.figures
         return factor * mean + node.shift, factor**2 * node.inflation * variance + node.doubt
@@ -210,7 +221,7 @@ class Tree:
         means, variances = torch.broadcast_tensors(means, variances)
         estimates = zip(means.unbind(-1), variances.unbind(-1), strict=True)
 
-        def combine(node: Node) -> tuple[Tensor, Tensor]:
+        def combine(node: Node[Model]) -> tuple[Tensor, Tensor]:
             if not node.children:
                 return next(estimates)
             parts = [combine(child) for child in node.children]

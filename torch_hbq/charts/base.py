@@ -55,6 +55,10 @@ class Chart(ABC):
     def log_weight(self, unit: Tensor) -> Tensor:
         """``n`` logarithms of the density times the Jacobian, without ``volume``."""
 
+    def log_density(self, X: Tensor) -> Tensor:
+        """``n`` log densities at ``n x k`` points, of the distribution that it carries, if any."""
+        return X.new_zeros(len(X))
+
     def image(self, corners: Tensor) -> Tensor:
         """The ``2 x k`` corners of the smallest box around what a box of the cube stands for."""
         limits = torch.stack([self.box.lower, self.box.upper])
@@ -89,6 +93,9 @@ class Product(Chart):
 
     def log_weight(self, unit: Tensor) -> Tensor:
         return torch.stack([chart.log_weight(own) for chart, own in self.pieces(unit)]).sum(0)
+
+    def log_density(self, X: Tensor) -> Tensor:
+        return torch.stack([chart.log_density(own) for chart, own in self.pieces(X)]).sum(0)
 
     def image(self, corners: Tensor) -> Tensor:
         return torch.cat([chart.image(own) for chart, own in self.pieces(corners)], -1)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -61,12 +63,29 @@ class Law:
     Attributes:
         chart: The map onto it from the unit cube.
         limits: The ``2 x d`` ends of its support, with their graph.
+        columns: If it was given as a dict, the axis or the axes that each name stands for.
     """
 
-    def __init__(self, factors: list[_Factor]) -> None:
+    def __init__(self, factors: list[_Factor], names: Sequence[str] = ()) -> None:
         self._factors = factors
+        ends = [0, *accumulate(factor.chart.box.dim for factor in factors)]
+        self.columns: dict[str, int | slice] = {
+            name: first if last == first + 1 else slice(first, last)
+            for name, first, last in zip(names, ends, ends[1:], strict=False)
+        }
         self.chart = Product([factor.chart for factor in factors])
         self.limits = torch.cat([factor.limits() for factor in factors], -1)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The name of each axis, or none."""
+        names = []
+        for name, place in self.columns.items():
+            if isinstance(place, int):
+                names.append(name)
+            else:
+                names += [f"{name}[{k}]" for k in range(place.stop - place.start)]
+        return tuple(names)
 
     def log_tracked_density(self, X: Tensor) -> Tensor:
         """``n`` log densities at ``n x d`` points, without the factors that have no graph."""
@@ -88,9 +107,13 @@ class Law:
 
 def read_distribution(name: str, value: Any) -> Law:
     """Check the argument called ``name``, and make a `Law` of it."""
+    names = list(value) if isinstance(value, Mapping) else []
+    if not all(isinstance(each, str) for each in names):
+        raise TypeError(f"the keys of {name} must be strings, got {names!r:.80}")
+    value = list(value.values()) if isinstance(value, Mapping) else value
     items = list(value) if isinstance(value, (list, tuple)) else [value]
     if not items:
-        raise ValueError(f"{name} must hold at least one distribution, got an empty list")
+        raise ValueError(f"{name} must hold at least one distribution, got an empty list or dict")
     factors = [_factor(name, item) for item in items]
     check_dim(name, sum(factor.chart.box.dim for factor in factors))
     for factor in factors:
@@ -104,7 +127,7 @@ def read_distribution(name: str, value: Any) -> Law:
             )
     if len(devices := {str(factor.chart.box.lower.device) for factor in factors}) > 1:
         raise ValueError(f"the parts of {name} are on different devices: {sorted(devices)}")
-    return Law(factors)
+    return Law(factors, names)
 
 
 def _factor(name: str, item: Any) -> _Factor:
@@ -126,7 +149,7 @@ def _factor(name: str, item: Any) -> _Factor:
         return _from_scipy(name, type(item).__name__, item)
     raise TypeError(
         f"{name} must be a torch.distributions object, a frozen scipy.stats distribution of one "
-        f"variable or a multivariate normal, or a list of these, got {item!r:.80}"
+        f"variable or a multivariate normal, or a list or dict of these, got {item!r:.80}"
     )
 
 

@@ -34,6 +34,9 @@ class Interval(Chart):
     def log_weight(self, unit: Tensor) -> Tensor:
         return unit.new_zeros(unit.shape[:-1])
 
+    def log_density(self, X: Tensor) -> Tensor:
+        return (math.log(self.volume) - self.box.width.log().sum()).expand(len(X))
+
 
 class HalfLine(Chart):
     """One axis with one infinite limit. The distance from the other is ``scale * u / (1 - u)``."""

@@ -19,7 +19,15 @@ from torch import Tensor
 from torch_hbq.box import Box
 from torch_hbq.charts.base import Chart
 
-__all__ = ["REACH", "Gaussian", "InverseCDF", "ScipyMarginals", "ScoreChart"]
+__all__ = [
+    "REACH",
+    "Gaussian",
+    "InverseCDF",
+    "ScipyMarginals",
+    "ScoreChart",
+    "log_bell",
+    "probability",
+]
 
 # The cube spans the scores within this of zero. The probability beyond is 6e-16 on each side.
 REACH = 8.0
@@ -28,12 +36,13 @@ BISECTIONS = 56  # halvings that take the range of scores down to round-off
 SCIPY_NAMES = {"ppf": "icdf", "isf": "iccdf", "sf": "ccdf"}
 
 
-def _log_bell(z: Tensor) -> Tensor:
+def log_bell(z: Tensor) -> Tensor:
+    """The standard normal log density."""
     return -(z.square() + math.log(2 * math.pi)) / 2
 
 
-def _probability(z: Tensor) -> Tensor:
-    # torch.special.ndtr loses the lower tail's digits.
+def probability(z: Tensor) -> Tensor:
+    """The standard normal CDF. Torch's own loses the lower tail's digits."""
     return torch.special.erfc(-z / math.sqrt(2)) / 2
 
 
@@ -65,7 +74,7 @@ class ScoreChart(Chart):
         return (self.score(X) / REACH + 1) / 2
 
     def log_weight(self, unit: Tensor) -> Tensor:
-        return (_log_bell(_score_at(unit)) + math.log(2 * REACH)).sum(-1)
+        return (log_bell(_score_at(unit)) + math.log(2 * REACH)).sum(-1)
 
 
 def _score_at(unit: Tensor) -> Tensor:
@@ -88,6 +97,9 @@ class Gaussian(ScoreChart):
         centred = (X - self._mean).where(finite, 0.0)
         z = torch.linalg.solve_triangular(self._factor.mT, centred, upper=True, left=False)
         return z.where(finite, X)
+
+    def log_density(self, X: Tensor) -> Tensor:
+        return log_bell(self.score(X)).sum(-1) - self._factor.diagonal().log().sum()
 
     def image(self, corners: Tensor) -> Tensor:
         z = _score_at(corners)
@@ -115,6 +127,10 @@ class _Marginals(ScoreChart):
         X = self._quantile(z.detach())
         return _with_slope(X, z, self._log_slope(z.detach(), X)) if z.requires_grad else X
 
+    def log_density(self, X: Tensor) -> Tensor:
+        z = self._rank(X.detach())
+        return (log_bell(z) - self._log_slope(z, X.detach())).sum(-1)
+
     def score(self, X: Tensor) -> Tensor:
         z = self._rank(X.detach())
         z = z.masked_fill(self.box.lower >= X, -math.inf).masked_fill(self.box.upper <= X, math.inf)
@@ -140,7 +156,7 @@ class ScipyMarginals(_Marginals):
         return torch.tensor(values, dtype=torch.float64, device=argument.device)
 
     def _quantile(self, z: Tensor) -> Tensor:
-        tail = _probability(-z.abs())
+        tail = probability(-z.abs())
         return self._call("ppf", tail).where(z < 0, self._call("isf", tail))
 
     def _rank(self, X: Tensor) -> Tensor:
@@ -149,7 +165,7 @@ class ScipyMarginals(_Marginals):
         return z.where(below < above, -z)
 
     def _log_slope(self, z: Tensor, X: Tensor) -> Tensor:
-        return _log_bell(z) - self._call("logpdf", X)
+        return log_bell(z) - self._call("logpdf", X)
 
 
 class InverseCDF(_Marginals):
@@ -172,7 +188,7 @@ class InverseCDF(_Marginals):
         )
 
     def _traced(self, z: Tensor) -> Tensor:
-        return self._icdf(_probability(self._sign * z))
+        return self._icdf(probability(self._sign * z))
 
     @torch.no_grad()
     def _quantile(self, z: Tensor) -> Tensor:

@@ -45,7 +45,7 @@ def ask(
     if pending:
         reason = "every point that was asked for has its value"
     elif campaign.run.done:
-        reason = campaign.run.status.advice
+        reason = campaign.run.result().advice
     else:
         reason = "the rest of the budget is pending; --pending lists it"
     typer.echo(f"no points: {reason}", err=True)

@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from itertools import groupby
 from pathlib import Path
 
 from torch_hbq.cli.errors import ConfigError
@@ -37,7 +38,11 @@ def open_campaign(config: RunConfig, path: Path) -> Iterator[Campaign]:
     outputs = (table and table.outputs) or []
     with open_journal(config.journal(path), run) as journal:
         try:
-            tell_records(run, journal.evaluations)
+            # The points that were asked for in between show which values came as one batch.
+            for asked, records in groupby(journal.records, lambda record: record.y is None):
+                if not asked:
+                    tell_records(run, list(records))
+                    run.ledger.end_batch()
             run.reserve(journal.pending)
         except ValueError as error:
             raise ConfigError(f"the journal {journal.path} does not fit: {error}") from error

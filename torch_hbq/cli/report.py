@@ -25,7 +25,7 @@ def as_json(result: Result, reference: float | None = None) -> str:
         "evaluations": result.num_evaluations,
         "leaves": len(result.leaves),
         "status": result.status.value,
-        "advice": result.status.advice,
+        "advice": result.advice,
         "converged": result.converged,
         "reference": reference,
         "logarithmic": result.logarithmic,
@@ -50,7 +50,7 @@ def as_text(result: Result, reference: float | None = None) -> str:
         f"{LEVEL:.0%} interval": ", ".join(intervals),
         "evaluations": result.num_evaluations,
         "leaves": len(result.leaves),
-        "status": f"{result.status.value}: {result.status.advice}",
+        "status": f"{result.status.value}: {result.advice}",
     }
     if posterior := _posterior(result):
         spreads = posterior.covariance.diag().sqrt().tolist()

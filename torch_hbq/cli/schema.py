@@ -82,6 +82,7 @@ class IntegrandTable(Table):
     upper: Limits = Field(default_factory=list)
     distribution: Distributions | None = None
     prior: Distributions | None = None
+    start: list[float] | list[list[float]] | None = None
     names: list[str] | None = None
     outputs: list[str] | None = Field(default=None, min_length=1)
     numpy: bool = False
@@ -116,6 +117,8 @@ class IntegrandTable(Table):
         region = given & {"lower", "upper", "distribution", "prior"}
         if region not in ({"lower", "upper"}, {"distribution"}, {"prior"}):
             raise ValueError("give either lower and upper, or a distribution, or a prior")
+        if "start" in given and "prior" not in given:
+            raise ValueError("start applies only to a prior")
         owners = {"function": ("numpy", "vectorized"), "command": ("timeout", "retries")}
         for owner, keys in owners.items():
             if owner not in given and (stray := given.intersection(keys)):

@@ -48,8 +48,13 @@ def start_run(config: RunConfig, method: Method) -> Integrator:
         if tables := table.prior or table.distribution:
             where = "integrand.prior" if table.prior else "integrand.distribution"
             parts = build_distributions(tables, where)
-            return DistributionIntegrator(parts, logarithmic=bool(table.prior), **settings)
-        return Integrator(table.lower, table.upper, **settings)
+            run: Integrator = DistributionIntegrator(
+                parts, logarithmic=bool(table.prior), start=table.start, **settings
+            )
+        else:
+            run = Integrator(table.lower, table.upper, **settings)
+        run.ledger.domain.names = tuple(table.names or ())
+        return run
     except (TypeError, ValueError) as error:
         raise ConfigError(str(error)) from error
 

@@ -57,7 +57,8 @@ def drive(
         JournalError: If the journal is refused, before any evaluation.
         JournalWriteError: If the journal cannot be written. It has a ``result`` too.
     """
-    integrand = Integrand(f, numpy, vectorized)
+    law = run.ledger.domain.law
+    integrand = Integrand(f, numpy, vectorized, None if law is None else law.columns)
     workers = None if executor is None else Workers(executor)
     if batch_size is not None:
         check_count("batch_size", batch_size)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,11 +42,13 @@ class Integrand:
         f: The function.
         numpy: Whether it takes NumPy arrays.
         vectorized: Whether it takes ``n x d`` points at once, rather than ``d`` coordinates.
+        columns: The axes that each name stands for, if it takes a dict of named columns.
     """
 
     f: Callable[[Any], Any]
     numpy: bool = False
     vectorized: bool = True
+    columns: Mapping[str, int | slice] | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.f):
@@ -56,11 +58,15 @@ class Integrand:
         if isinstance(self.f, Simulator):
             object.__setattr__(self, "numpy", True)
             object.__setattr__(self, "vectorized", False)
+            object.__setattr__(self, "columns", None)
 
     def argument(self, X: Tensor) -> Any:
         """What the function gets for ``n x d`` points: a copy, which it may change in place."""
         points = (X if self.vectorized else X[0]).clone()
-        return points.cpu().numpy() if self.numpy else points
+        array = points.cpu().numpy() if self.numpy else points
+        if not self.columns:
+            return array
+        return {name: array[..., place] for name, place in self.columns.items()}
 
     def values(self, X: Tensor, returned: Any, width: int | None) -> Tensor:
         """What the function returned for ``n x d`` points, as ``n x m`` values with their graph.

@@ -1,158 +1,79 @@
-"""Handing new data down a tree."""
+"""The update of a tree: one sequence of steps, whatever models its leaves have."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
-import torch
 from torch import Tensor
 
 from torch_hbq.box import Box
-from torch_hbq.growth.modeller import Modeller
-from torch_hbq.growth.splitter import Splitter
+from torch_hbq.coordinates.base import Coordinates
 from torch_hbq.method import Method
-from torch_hbq.models.fit_problem import Effort, FitProblem
-from torch_hbq.models.fitting import fit
-from torch_hbq.models.leaf import Leaf, leaves_of
 from torch_hbq.observations import Observations
-from torch_hbq.tree import Cut, Node, Tree
+from torch_hbq.strategies import Calibration, Context, Memo
+from torch_hbq.tree import Node, Tree
 
-__all__ = ["Grower"]
-
-# New values are a surprise if they would about double the output scale of a leaf. This allowance,
-# in squared standard deviations, keeps chance from doing so in a small one.
-SURPRISE_ALLOWANCE = 10.0
-# This much growth is enough for a new search at the end of a run. So it is for the main leaf while
-# a search is cheap, if its kernel is analytic: stale lengthscales cost those most.
-SOON, CHEAP_SEARCH = 1.1, 128
-# A larger leaf searches after losing points only if they held this share of its misfit.
-SPOILT_SHARE = 0.25
+__all__ = ["Grower", "calibrate"]
 
 
-class Grower:
-    """Updates the nodes of one tree, as a method prescribes."""
+class Grower(ABC):
+    """Keeps one tree in step with its data, and chooses its next points.
 
-    def __init__(self, method: Method, budget: int) -> None:
-        self.method, self.budget = method, budget
-        self.modeller = Modeller(method, budget)
-        self.splitter = Splitter(self.modeller)
+    Args:
+        method: The strategies.
+        coordinates: Those of the tree before any data.
+        checks: The checks of its error bars.
+        data: The first observations, which `update` has yet to be given.
+    """
 
-    def plant(self, data: Observations) -> Tree:
-        """A tree for the first observations."""
-        root = Node(Box.unit(data.X.shape[1], data.X.device), data)
-        tree = Tree(root, self.method.recombination)
-        self.absorb(tree, data)
-        return tree
+    def __init__(
+        self,
+        method: Method,
+        coordinates: Coordinates,
+        checks: Sequence[Calibration],
+        data: Observations,
+    ) -> None:
+        root: Node[Any] = Node(Box.unit(data.X.shape[1], data.X.device), data)
+        self.tree = Tree(root, method.recombination, coordinates=coordinates)
+        self.method, self.checks, self.memo = method, checks, Memo()
 
-    def absorb(self, tree: Tree, data: Observations, may_split: bool = True) -> None:
-        """Hand all observations down to the leaves, refit those that changed, and revise."""
-        method, root = self.method, tree.root
+    def update(self, data: Observations) -> None:
+        """Take in all observations so far."""
         data = replace(data, zero_log_scale=data.values.log_scale)
-        self._slide(root, data.select(slice(len(root.data), None)))
-        last = len(root.data) < self.budget <= len(data)
-        search_after = min(method.search_after, SOON) if last else method.search_after
-        stale = self._distribute(root, root.box, data, None, search_after)
-        leaves = leaves_of(fit(list(stale.values())))
-        for (node, problem), leaf in zip(stale.items(), leaves, strict=True):
-            node.model = leaf
-            searched = problem.effort is Effort.SEARCH
-            node.searched_at = len(node.data) if searched else node.searched_at
-            due = searched and may_split and len(node.data) >= node.retry_at
-            node.tested_at = 0 if due or self.modeller.oversized(node) else len(node.data)
-        self.splitter.split(
-            tree, [n for n in stale if method.eager_splits or self.modeller.oversized(n)]
-        )
-        if last and root.children and len(data) > SOON * root.tested_at:
-            root.tested_at = 0  # the last chance to find that one model does better
-        self.splitter.regrow(tree, root, None)
+        self.tree.coordinates = self.tree.coordinates.refitted(data)
+        changed = self.refit(data)
+        self.restructure(changed)
+        self.assess()
 
-    def unite(self, tree: Tree, whole: Leaf) -> None:
-        """Put one model of all the data in the place of the tree's splits."""
-        root = tree.root
-        root.branch(None, ())
-        root.model, root.tested_at, root.searched_at = whole, len(whole), len(whole)
+    @abstractmethod
+    def refit(self, data: Observations) -> list[Node[Any]]:
+        """Hand the observations down to the leaves. Returns those that got a new model."""
 
-    def reopen(self, tree: Tree) -> None:
-        """Try the splits that were held back."""
-        tree.root.tested_at = 0
-        self.splitter.split(tree, tree.leaves())
+    @abstractmethod
+    def restructure(self, changed: Sequence[Node[Any]]) -> None:
+        """Split leaves, and take splits back."""
 
-    def _slide(self, node: Node, new: Observations) -> None:
-        """Move the cuts near which there are new points, before any model is spoilt by them."""
-        if self.method.revision is None or node.cut is None or not len(new):
-            return
-        cut = self.method.revision.moved_cut(node, new)
-        for child in node.children:
-            self._slide(child, new.within(child.box))
-        node.branch(cut, node.children)
+    def assess(self) -> None:
+        """Check the leaves' error bars."""
+        calibrate(self.tree, self.checks, self.memo)
+        self.memo.age()
 
-    def _distribute(
-        self, node: Node, box: Box, data: Observations, parent: Leaf | None, search_after: float
-    ) -> dict[Node, FitProblem]:
-        """Give a node its box and data. Returns the fits that the leaves below it now need."""
-        if torch.equal(box.lower, node.box.lower) and torch.equal(box.upper, node.box.upper):
-            box = node.box
-        own = node.model
-        if not node.children and own and own.box is box and len(data) == len(own):
-            return {}
-        node.box, node.data = box, data
-        if not node.children and self.modeller.oversized(node, 2):
-            _halve(node)
-        if node.cut is None:
-            starts = (own.fit.hypothesis.moved(own.box, box),) if own else ()
-            # A leaf that has outgrown its limit needs a model only to find its cut.
-            outgrown = own is not None and 2 * len(own) > len(data) > self.modeller.capacity
-            effort = Effort.KEEP if outgrown else _effort(node, search_after)
-            return {node: self.modeller.problem(box, data, parent, starts, effort)}
-        boxes = box.split(node.cut.axis, node.cut.position)
-        parts = [data.within(each) for each in boxes]
-        for side, (child, part) in enumerate(zip(node.children, parts, strict=True)):
-            # A child that a moving cut has all but emptied gives way to its sibling.
-            if not boxes[side].volume > 0 or len(part) < min(box.dim + 2, len(child.data)):
-                heir = node.children[1 - side]
-                node.branch(heir.cut, heir.children)
-                node.model, node.searched_at = heir.model, 0
-                return self._distribute(node, box, data, parent, search_after)
-        stale = {}
-        for child, each, part in zip(node.children, boxes, parts, strict=True):
-            stale.update(self._distribute(child, each, part, own, search_after))
-        return stale
+    @abstractmethod
+    def propose(self, context: Context, pending: Tensor) -> Tensor:
+        """The next ``q x d`` points, given ``p x d`` whose values are still to come."""
 
 
-def _effort(node: Node, search_after: float) -> Effort:
-    """A leaf keeps its hyperparameters until it has grown, lost bad points or been surprised."""
-    leaf, data = node.model, node.data
-    if leaf is None or node.searched_at == 0 or search_after == 1:
-        return Effort.SEARCH
-    if leaf.analytic and leaf.volume > 0.5 and len(data) <= CHEAP_SEARCH:
-        search_after = min(search_after, SOON)
-    if len(data) >= search_after * node.searched_at and not leaf.exact:
-        return Effort.SEARCH
-    seen, rows = leaf.find(data.X)
-    if int(seen.sum()) < len(leaf) and _was_spoilt(leaf, rows[seen]):
-        return Effort.SEARCH
-    if seen.all():
-        return Effort.KEEP
-    _, errors, variances = leaf.errors(data.select(~seen))
-    excess = float((errors.square() / variances - 1).sum())
-    return Effort.KEEP if excess < len(leaf) + SURPRISE_ALLOWANCE else Effort.SEARCH
-
-
-def _was_spoilt(leaf: Leaf, kept: Tensor) -> bool:
-    """Whether the points outside the rows ``kept``, which a leaf loses, may have shaped it."""
-    if len(leaf) <= CHEAP_SEARCH:
-        return True
-    errors, variances = leaf.leave_one_out
-    misfit = errors.square() / variances
-    return bool(misfit[kept].sum() < (1 - SPOILT_SHARE) * misfit.sum())
-
-
-def _halve(node: Node) -> None:
-    """Cut a node that is too large to fit at the median of its most spread-out axis."""
-    X = node.data.X
-    axis = int(X.std(0).argmax())
-    coordinates = X[:, axis].unique()
-    if middle := len(coordinates) // 2:
-        cut = Cut(axis, float(coordinates[middle - 1 : middle + 1].mean()))
-        boxes = node.box.split(cut.axis, cut.position)
-        node.branch(cut, tuple(Node(box, node.data.within(box)) for box in boxes))
+def calibrate(tree: Tree[Any], checks: Sequence[Calibration], memo: Memo) -> None:
+    """Set each leaf's corrections to what the checks find."""
+    for node in tree.leaves():
+        node.inflation, node.doubt, node.shift, node.probes = 1.0, 0.0, 0.0, ()
+    for check in checks:
+        for doubt in check.review(tree, memo):
+            node = doubt.node
+            node.inflation *= doubt.inflation
+            node.doubt += doubt.variance
+            node.shift += doubt.shift
+            node.probes += doubt.probes

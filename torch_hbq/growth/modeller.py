@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from torch_hbq.box import Box
+from torch_hbq.growth.grower import calibrate
 from torch_hbq.method import Method
 from torch_hbq.models.fit_problem import Effort, FitProblem, ModelSpace
 from torch_hbq.models.fitting import fit
@@ -26,8 +27,8 @@ class Modeller:
         capacity: The most points that a leaf may hold.
     """
 
-    def __init__(self, method: Method, budget: int) -> None:
-        self.method, self.memo = method, Memo()
+    def __init__(self, method: Method, budget: int, memo: Memo) -> None:
+        self.method, self.memo = method, memo
         self._space = ModelSpace(
             tuple(method.kernels),
             method.lengthscale_per_axis,
@@ -69,21 +70,9 @@ class Modeller:
         starts = tuple(m.fit.hypothesis.moved(m.box, node.box) for m in (own, largest) if m)
         return leaves_of(fit([self.problem(node.box, node.data, parent, starts, Effort.SEARCH)]))[0]
 
-    def calibrate(self, tree: Tree) -> None:
-        """Set each leaf's corrections to what the method's calibrations find."""
-        for node in tree.leaves():
-            node.inflation, node.doubt, node.shift, node.probes = 1.0, 0.0, 0.0, ()
-        for calibration in self.method.calibration:
-            for doubt in calibration.review(tree, self.memo):
-                node = doubt.node
-                node.inflation *= doubt.inflation
-                node.doubt += doubt.variance
-                node.shift += doubt.shift
-                node.probes += doubt.probes
-
     def variances(self, node: Node) -> tuple[float, float]:
         """For a subtree on its own: the variance that its GPs see, and the doubt beyond it."""
         tree = Tree(node.copy(), self.method.recombination)
-        self.calibrate(tree)
+        calibrate(tree, self.method.calibration, self.memo)
         doubt = sum(leaf.doubt for leaf in tree.leaves())
         return max(float(tree.estimate()[1]) - doubt, 0.0), doubt

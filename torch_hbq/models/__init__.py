@@ -1,6 +1,7 @@
 """The leaf model: its likelihood, its fit, its GP and its integral."""
 
+from torch_hbq.models.density import LogDensity
 from torch_hbq.models.gp import LeafGP
 from torch_hbq.models.leaf import Leaf
 
-__all__ = ["Leaf", "LeafGP"]
+__all__ = ["Leaf", "LeafGP", "LogDensity"]

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -13,13 +15,17 @@ from torch import Tensor
 from torch_hbq.box import Box
 from torch_hbq.kernels import ProductKernel
 from torch_hbq.models.cohort import Cohort, Process
+from torch_hbq.models.family import Figures, LeafModel, Marginals
 from torch_hbq.models.fit_problem import Fit
 from torch_hbq.models.gp import LeafGP
 from torch_hbq.models.grouping import Bulk, in_groups
+from torch_hbq.models.linearisation import linearised, value_and_jacobian
 from torch_hbq.models.outlook import Prospect, marginals, variance_reductions
+from torch_hbq.models.value_weights import exact_weights
 from torch_hbq.models.warped import Integral, first_order, integrals
 from torch_hbq.observations import Observations
 from torch_hbq.pooling import pooled
+from torch_hbq.warps import Logarithmic
 
 __all__ = ["Leaf", "leaves_of"]
 
@@ -28,24 +34,12 @@ TAIL_DEGREES = 4
 ATTAINABLE = 5e-7
 # A leaf is exact within this multiple of its round-off variance.
 EXACT = 4.0
+TINY = torch.finfo(torch.float64).tiny
+CHUNK = 4096  # points per prediction, which bounds the memory
 
 
-class Figures(NamedTuple):
-    """A leaf's integral as plain numbers, for the decisions of the tree.
-
-    Attributes:
-        mean: The estimate.
-        variance: Its variance, as the GP has it.
-        floor: The part of that which is round-off.
-    """
-
-    mean: float
-    variance: float
-    floor: float
-
-
-class Leaf:
-    """The model of the integrand in one box. It never changes; new data make a new leaf.
+class Leaf(LeafModel):
+    """A GP with a product kernel, as the model of one box. New data make a new leaf.
 
     The GP lives in the box's own unit cube, on warped values of order one. This class speaks the
     tree's coordinates instead: points lie in the unit cube of the whole domain, and integrals are
@@ -63,14 +57,14 @@ class Leaf:
     """
 
     def __init__(self, fit: Fit, single: Cohort, integral: Integral) -> None:
+        super().__init__(fit.box, fit.problem.sample.data)
         self.fit, self.single, self.integral = fit, single, integral
         (self.process,) = single.processes
-        self.box, self.data = fit.box, fit.problem.sample.data
         self.warp = fit.hypothesis.warp
-        self.sign, self.log_scale = self.data.values.sign, self.data.values.log_scale
 
-    def __len__(self) -> int:
-        return len(self.data)
+    @property
+    def names(self) -> tuple[str, str]:
+        return self.kernel.name, type(self.warp).__name__
 
     @cached_property
     def kernel(self) -> ProductKernel:
@@ -97,11 +91,6 @@ class Leaf:
         """The GP's prior variance."""
         assert self.process.outputscale is not None
         return self.process.outputscale
-
-    @cached_property
-    def volume(self) -> float:
-        """The box's share of the domain."""
-        return float(self.box.volume)
 
     @cached_property
     def _moments(self) -> Tensor:
@@ -152,11 +141,11 @@ class Leaf:
         (shares,) = variance_reductions([Prospect(self.single, self.integral, self.box.to_unit(X))])
         return self.volume**2 * shares
 
-    def expecting(self, X: Tensor) -> Leaf:
+    def expecting(self, X: Tensor) -> Self:
         """This leaf as if ``q x d`` pending points had returned what it predicts."""
         local = self.box.to_unit(X)
         single = Cohort.conditioned([self.process.extended(local, self._latent(X)[0])])
-        return Leaf(self.fit, single, self.integral.given(single))
+        return type(self)(self.fit, single, self.integral.given(single))
 
     def _latent(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The GP's ``q`` means and variances at ``q x d`` points."""
@@ -215,6 +204,80 @@ class Leaf:
         correlation = correlation + self.process.offset * across.volume * local.volume
         mean = self.sign * self.process.mean * parts.volume
         return mean, self.volume**2 * self.outputscale * correlation
+
+    def marginals(self, X: Tensor, widening: float) -> Marginals:
+        local, spread = self.box.to_unit(X), math.sqrt(widening * self.outputscale)
+        at = self.single.at(local.unsqueeze(0))
+        whitened, latent, variance = at.whitened[0], at.mean[0], at.unexplained[0]
+        mean, gain = self.warp.inverse(latent), spread * self.warp.slope(latent)
+        log_size = gain.abs().clamp_min(TINY).log()
+        if not self.data.logarithmic:
+            scale = self.sign * math.exp(self.log_scale)
+            mean, gain = scale * mean, scale * gain
+        elif isinstance(self.warp, Logarithmic):
+            log, rate = self.warp.to_log(latent)
+            mean, gain = log + self.log_scale, spread * rate
+        else:
+            # A value that is lost in its own error has no logarithm, so the error stands in for it.
+            mean = mean.maximum(gain.abs() * variance.sqrt()).clamp_min(TINY)
+            mean, gain = mean.log() + self.log_scale, gain / mean
+        nugget = X.new_full((len(X),), self.process.nugget)
+        noise = X.new_full((len(X),), self.process.noise / widening)
+        return Marginals(local, whitened, mean, gain, log_size, variance, nugget, noise)
+
+    def prior_covariance(self, first: Tensor, second: Tensor) -> Tensor:
+        return self.kernel.gram(first, second) + self.process.offset
+
+    def covariance_with_integral(self, local: Tensor, whitened: Tensor) -> Tensor:
+        own = self.single.covariance_with(
+            self.integral.functional,
+            self.integral.whitened[None],
+            self.single.kernels.points(local[None]),
+            whitened[None, :, : len(self.process.X)],
+        )
+        return self.sign * self.volume * math.sqrt(self.outputscale) * own[0]
+
+    @property
+    def linear_variance(self) -> Tensor:
+        return self.volume**2 * self.integral.variance
+
+    @property
+    def errs_with_values(self) -> bool:
+        return not self.warp.linear
+
+    def integral_over(self, corners: Tensor) -> Tensor:
+        single = self.single
+        if corners.requires_grad:
+            if single.factor.is_inference():  # autograd may not keep what was made in that mode
+                single = Cohort.conditioned([deepcopy(self.process)])
+            return linearised(lambda probe: self._integral_of(single, probe), corners)
+        with torch.no_grad():
+            whole = not ((corners[1] - corners[0]) / self.box.width).prod() < 1
+            return self._moments[:2] if whole else self._integral_of(single, corners)
+
+    def _integral_of(self, single: Cohort, corners: Tensor) -> Tensor:
+        """`integral_over` for a GP in place of the leaf's own."""
+        (integral,) = integrals(single, self.warp, Box(*self.box.to_unit(corners)))
+        return Leaf(self.fit, single, integral)._moments[:2]
+
+    def value_weights(self, box: Box, scaled: Tensor, shift_is_uniform: bool) -> Tensor:
+        def moments(targets: Tensor) -> Tensor:
+            single = Cohort.conditioned([replace(self.process, targets=targets)])
+            mean, variance = self._integral_of(single, torch.stack([box.lower, box.upper]))
+            most_likely = single.residuals.square().mean()
+            if math.isclose(most_likely.item(), self.outputscale, rel_tol=1e-2):
+                # The output scale is no free hyperparameter here: it follows the values.
+                variance = variance * (most_likely / most_likely.detach())
+            return torch.stack([mean, variance])
+
+        _, slopes = value_and_jacobian(moments, self.process.targets)
+        volume = box.volume if shift_is_uniform else None
+        return exact_weights(self.single, self.warp, self.data, slopes, scaled, volume)
+
+    def normal_form(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        local = torch.special.ndtr(y)
+        latent = torch.cat([self.single.mean_at(chunk[None])[0] for chunk in local.split(CHUNK)])
+        return self.box.from_unit(local), self.warp.log_inverse(latent)
 
 
 @pooled(patience=1)

@@ -1,8 +1,9 @@
 """Pictures of a result, in Matplotlib. Each draws on ``ax``, or on a new figure, and returns it."""
 
+from torch_hbq.plots.corner import corner
 from torch_hbq.plots.errors import convergence, qq, variance_shares
 from torch_hbq.plots.overview import overview
 from torch_hbq.plots.partition import partition
 from torch_hbq.plots.posterior import marginal
 
-__all__ = ["convergence", "marginal", "overview", "partition", "qq", "variance_shares"]
+__all__ = ["convergence", "corner", "marginal", "overview", "partition", "qq", "variance_shares"]

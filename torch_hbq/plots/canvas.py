@@ -35,6 +35,12 @@ def as_array(values: Any) -> np.ndarray:
     return np.asarray(values.detach().cpu() if isinstance(values, Tensor) else values, dtype=float)
 
 
+def axis_label(result: Result, axis: int) -> str:
+    """The name of an axis, or else its place."""
+    names = result.model.processes[0].domain.names
+    return names[axis].replace("$", r"\$") if names else f"$x_{{{axis}}}$"
+
+
 def leaves_of(result: Result, output: int) -> list[LeafSummary]:
     """The leaves of one integrand, of which there must be some."""
     check_instance("result", result, Result)

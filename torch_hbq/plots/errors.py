@@ -16,6 +16,7 @@ from torch_hbq.strategies.stopping import HALF_WIDTH
 from torch_hbq.validation import check_count, check_number
 
 QQ_LIMIT = 4.0
+LATE = 0.5  # The steps from this share of the evaluations on set the range of a log evidence.
 MAX_LABELLED_DIM = 2  # The limits of more axes do not fit beside a bar.
 
 
@@ -51,6 +52,15 @@ def convergence(
         if reference is not None:
             ax.axhline(reference, color="C3", linestyle="--", linewidth=1, label="true value")
         ax.set_ylabel("log evidence" if result.logarithmic else "estimate")
+        if result.logarithmic and np.isfinite(means[-1] + half[-1]):
+            # While a run climbs, its estimates lie so low that they would hide the rest.
+            late = (counts >= LATE * counts[-1]) & np.isfinite(means + half)
+            sizes = (np.abs(means - means[-1]) + half)[late]
+            reach = 1.2 * max(
+                np.median(sizes), 2 * half[-1], abs((reference or means[-1]) - means[-1])
+            )
+            ax.set_ylim(means[-1] - 2 * reach, means[-1] + 2 * reach)
+            ax.ticklabel_format(axis="y", useOffset=False)
     ax.set_xlabel("evaluations")
     ax.legend(frameon=False)
     return ax

@@ -11,7 +11,7 @@ from matplotlib.colors import CenteredNorm
 from matplotlib.patches import Rectangle
 from torch import Tensor
 
-from torch_hbq.plots.canvas import as_array, axes_or_new, leaves_of
+from torch_hbq.plots.canvas import as_array, axes_or_new, axis_label, leaves_of
 from torch_hbq.plots.surface import Surface
 from torch_hbq.result import Result
 from torch_hbq.strategies.stopping import HALF_WIDTH
@@ -48,8 +48,12 @@ def partition(
     view = _Slice.of(result, dims, at, output)
     ax = axes_or_new(ax)
     (_draw_curve if len(view.dims) == 1 else _draw_map)(ax, view)
-    ax.set(xlabel=f"$x_{{{view.dims[0]}}}$", xlim=view.limits[:, view.dims[0]])
-    fixed = [f"$x_{{{k}}}$ = {x:.3g}" for k, x in enumerate(view.at) if k not in view.dims]
+    ax.set(xlabel=axis_label(result, view.dims[0]), xlim=view.limits[:, view.dims[0]])
+    if len(view.dims) > 1:
+        ax.set_ylabel(axis_label(result, view.dims[1]))
+    fixed = [
+        f"{axis_label(result, k)} = {x:.3g}" for k, x in enumerate(view.at) if k not in view.dims
+    ]
     if fixed:
         ax.set_title(f"slice at {', '.join(fixed[:3])}{', ...' * (len(fixed) > 3)}", size="medium")
     return ax
@@ -89,6 +93,8 @@ class _Slice:
         boxes = boxes[np.delete(above & (point <= boxes[:, 1]), shown, 1).all(1)]
         held = ((boxes[:, :1] <= X) & (boxes[:, 1:] >= X)).all(2).any(0)
         window = np.where(np.isfinite(limits), limits, _reach(X, Y))
+        if result.logarithmic:  # a posterior may fill a mere speck of its prior
+            window = _reach(X, Y).clip(*limits)
         return cls(surface, shown, point, window, boxes.clip(*window), X[held], Y[held])
 
     def centres(self, dim: int, count: int) -> np.ndarray:
@@ -158,4 +164,4 @@ def _draw_map(ax: Axes, view: _Slice) -> None:
     size = float(np.clip(2500 / max(len(view.X), 1), 4, 14))
     across, up = view.X[:, view.dims].T
     ax.scatter(across, up, s=size, c="black", edgecolors="white", linewidths=0.35)
-    ax.set(ylabel=f"$x_{{{view.dims[1]}}}$", ylim=(bottom, top))
+    ax.set_ylim(bottom, top)

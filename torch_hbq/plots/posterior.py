@@ -4,9 +4,18 @@ from __future__ import annotations
 
 from matplotlib.axes import Axes
 
-from torch_hbq.plots.canvas import as_array, axes_or_new
+from torch_hbq.plots.canvas import as_array, axes_or_new, axis_label
 from torch_hbq.result import Result
+from torch_hbq.surrogate import ParameterPosterior
 from torch_hbq.validation import check_count
+
+
+def posterior_of(result: Result, plot: str) -> ParameterPosterior:
+    """The posterior that the function called ``plot`` needs."""
+    posterior: ParameterPosterior | None = getattr(result, "posterior", None)
+    if posterior is None:
+        raise TypeError(f"{plot} needs a result of log_evidence, which has a posterior")
+    return posterior
 
 
 def marginal(
@@ -28,9 +37,7 @@ def marginal(
         seed: The seed of the draws.
         ax: Where to draw.
     """
-    posterior = getattr(result, "posterior", None)
-    if posterior is None:
-        raise TypeError("marginal needs a result of log_evidence, which has a posterior")
+    posterior = posterior_of(result, "marginal")
     check_count("dim", dim, least=0, most=len(posterior.mean) - 1)
     check_count("bins", bins)
     draws = as_array(posterior.sample(check_count("samples", samples), seed=seed))[:, dim]
@@ -39,6 +46,6 @@ def marginal(
     ax.hist(draws, bins, density=True, histtype="stepfilled", fc=("C0", 0.3), ec="C0")
     ax.axvline(mean, color="C3", linewidth=1.2, label=f"mean {mean:.4g}")
     ax.axvspan(mean - std, mean + std, color="0.92", zorder=0, label=f"std {std:.2g}")
-    ax.set(xlabel=f"$x_{{{dim}}}$", ylabel="posterior density")
+    ax.set(xlabel=axis_label(result, dim), ylabel="posterior density")
     ax.legend(frameon=False, fontsize="small")
     return ax

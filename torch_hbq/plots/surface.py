@@ -49,18 +49,8 @@ class Surface:
         return self._weighted(X, mean, variance.sqrt())
 
     def _weighted(self, X: Tensor, mean: Tensor, std: Tensor) -> tuple[np.ndarray, np.ndarray]:
-        log_density = self._log_density(X)
+        log_density = self._domain.log_density(X)
         if self._logarithmic:
             height = (mean + log_density - self._log_evidence).exp()
             return as_array(height), as_array(height * std)
         return as_array(mean * log_density.exp()), as_array(std * log_density.exp())
-
-    def _log_density(self, X: Tensor) -> Tensor:
-        """The chart's weight, less the Jacobian that it includes."""
-        domain = self._domain
-        if domain.law is None:
-            return X.new_zeros(len(X))
-        jacobian = torch.autograd.functional.jacobian(lambda x: domain.chart.to_unit(x).sum(0), X)
-        log_slope = torch.linalg.slogdet(jacobian.transpose(0, 1)).logabsdet
-        log_density = domain.weight(X, logarithmic=True) + log_slope + math.log(abs(domain.measure))
-        return log_density.nan_to_num(-math.inf)

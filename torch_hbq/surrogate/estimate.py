@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torch_hbq.box import Box
 from torch_hbq.domain import Domain
+from torch_hbq.models.linearisation import displacement, is_tracked
 from torch_hbq.status import Step
-from torch_hbq.surrogate.linearisation import displacement, is_tracked
 from torch_hbq.surrogate.parts import Part, parts_within
 from torch_hbq.surrogate.weights import value_weights
 from torch_hbq.tree import Node, Tree

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hbq.domain import Domain
-from torch_hbq.models.leaf import Leaf
+from torch_hbq.digits import aligned, significant_digits
+from torch_hbq.domain import Domain, as_real_tensor
+from torch_hbq.models.family import LeafModel
+from torch_hbq.models.mixture import Mixture, adapt
 from torch_hbq.sampling import Sampler
-from torch_hbq.surrogate.mixture import Mixture, adapt
+from torch_hbq.surrogate.process import TreeProcess
 from torch_hbq.tree import Tree
 from torch_hbq.validation import check_count
 
@@ -24,13 +28,8 @@ NODES, LEAST_NODES = 2**16, 2**11
 NEGLIGIBLE = 1e-9
 # Rejection sampling spends at most this many proposals on a draw, on average.
 MAX_PROPOSALS = 256
-CHUNK = 4096  # points per prediction, which bounds the memory
-
-
-def _log_surrogate(leaf: Leaf, local: Tensor) -> Tensor:
-    """``n`` logarithms of the surrogate, at ``n x d`` points of the leaf's own unit cube."""
-    latent = torch.cat([leaf.single.mean_at(chunk[None])[0] for chunk in local.split(CHUNK)])
-    return leaf.warp.log_inverse(latent)
+CHUNK = 1024  # points per prediction, which bounds the memory
+LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +45,7 @@ class _Piece:
         acceptance: The share of proposals that rejection sampling keeps.
     """
 
-    leaf: Leaf
+    leaf: LeafModel
     proposal: Mixture
     nodes: Tensor
     weights: Tensor
@@ -54,16 +53,14 @@ class _Piece:
     acceptance: float
 
     @classmethod
-    def of(cls, leaf: Leaf, count: int, sampler: Sampler) -> _Piece:
-        proposal = adapt(lambda local: _log_surrogate(leaf, local), sampler)
-        y, log_proposal = proposal.nodes(count, sampler)
-        local = torch.special.ndtr(y)
-        heights = _log_surrogate(leaf, local)
+    def of(cls, leaf: LeafModel, count: int, sampler: Sampler) -> _Piece:
+        proposal = adapt(lambda y: leaf.normal_form(y)[1], sampler)
+        y, log_proposal = proposal.nodes(count, sampler.sobol)
+        nodes, heights = leaf.normal_form(y)
         ratios = heights - log_proposal
         log_mass = float(ratios.logsumexp(0)) - math.log(len(y))
         excess = float((heights - proposal.log_density(y)).max()) - log_mass
         excess = min(excess, math.log(MAX_PROPOSALS))
-        nodes = leaf.box.from_unit(local)
         return cls(leaf, proposal, nodes, ratios.softmax(0), log_mass + excess, math.exp(-excess))
 
     def sample(self, count: int, generator: np.random.Generator) -> Tensor:
@@ -75,10 +72,10 @@ class _Piece:
             normal = like.new_tensor(generator.standard_normal((size, like.shape[1])))
             y = self.proposal.place(generator.multinomial(size, shares).tolist(), normal)
             y = y[generator.permutation(size)]
-            local = torch.special.ndtr(y)
-            ratios = _log_surrogate(self.leaf, local) - self.proposal.log_density(y)
+            points, heights = self.leaf.normal_form(y)
+            ratios = heights - self.proposal.log_density(y)
             accepted = like.new_tensor(generator.random(size)) < (ratios - self.log_bound).exp()
-            kept.append(self.leaf.box.from_unit(local[accepted][:missing]))
+            kept.append(points[accepted][:missing])
             missing -= len(kept[-1])
         return torch.cat(kept)
 
@@ -91,6 +88,7 @@ class ParameterPosterior:
     Attributes:
         mean: The ``d`` posterior means, in float64.
         covariance: The ``d x d`` posterior covariance.
+        names: The ``d`` names of the parameters.
     """
 
     @torch.no_grad()
@@ -113,6 +111,12 @@ class ParameterPosterior:
         self.mean = weights @ X
         scaled = weights.sqrt().unsqueeze(-1) * (X - self.mean)
         self.covariance = scaled.mT @ scaled
+        self.names = domain.names or tuple(f"x{axis}" for axis in range(domain.dim))
+        ranked, order = X.sort(0)
+        below = weights[order].cumsum(0).unsqueeze(0) < weights.new_tensor(LEVELS).view(-1, 1, 1)
+        self._quantiles = ranked.gather(0, below.sum(1))
+        self._process = TreeProcess(tree, domain)
+        self._log_evidence = tree.log_scale + math.log(float(masses.sum()) * abs(domain.measure))
 
     @torch.no_grad()
     def sample(self, n: int, seed: int = 0) -> Tensor:
@@ -124,6 +128,44 @@ class ParameterPosterior:
         unit = torch.cat([piece.sample(count, generator) for piece, count in pairs])
         return self._domain.from_unit(unit[generator.permutation(n)])
 
+    @torch.no_grad()
+    def log_prob(self, X: Any) -> Tensor:
+        """The ``...`` log densities at ``... x d`` points; ``-inf`` outside the prior's support.
+
+        Far below the top of the posterior they say only that the density is low. For a prior that
+        was given as a dict, ``X`` may be one too.
+        """
+        domain = self._domain
+        X = domain.joined("X", X) if isinstance(X, Mapping) else X
+        points = as_real_tensor("X", X, domain.device).double()
+        points = points.unsqueeze(-1) if domain.dim == 1 and points.dim() < 2 else points
+        if points.shape[-1:] != (domain.dim,):
+            raise ValueError(f"X must have shape (..., {domain.dim}), got {tuple(points.shape)}")
+        if points.isnan().any():
+            raise ValueError("X must not hold NaN")
+        flat = points.reshape(-1, domain.dim)
+        logs = flat.new_full((len(flat),), -math.inf)
+        for rows in domain.contains(flat).nonzero()[:, 0].split(CHUNK):
+            if len(rows):
+                logs[rows] = self._process.at(flat[rows]).mean + domain.log_density(flat[rows])
+        return (
+            (logs - self._log_evidence)
+            .nan_to_num(-math.inf, math.inf, -math.inf)
+            .view(points.shape[:-1])
+        )
+
+    def summary(self) -> str:
+        """A table of each parameter's mean, standard deviation and quantiles."""
+        rows = [("parameter", "mean", "std", *(f"{100 * level:g}%" for level in LEVELS))]
+        means, stds = self.mean.tolist(), self.covariance.diagonal().sqrt().tolist()
+        for name, mean, std, quantiles in zip(
+            self.names, means, stds, self._quantiles.T.tolist(), strict=True
+        ):
+            # A heavy tail can make the standard deviation far larger than the posterior is wide.
+            width = min(std, quantiles[-1] - quantiles[0]) / 10
+            shown = [f"{x:.{significant_digits(x, width)}g}" for x in (mean, *quantiles)]
+            rows.append((name, shown[0], f"{std:.3g}", *shown[1:]))
+        return aligned(rows, "<" + ">" * (len(rows[0]) - 1))
+
     def __repr__(self) -> str:
-        pairs = zip(self.mean.tolist(), self.covariance.diagonal().sqrt().tolist(), strict=True)
-        return f"ParameterPosterior({', '.join(f'{m:.6g} +/- {s:.3g}' for m, s in pairs)})"
+        return self.summary()

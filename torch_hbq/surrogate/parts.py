@@ -2,17 +2,12 @@
 
 from __future__ import annotations
 
-from copy import deepcopy
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torch_hbq.box import Box
-from torch_hbq.models.cohort import Cohort
-from torch_hbq.models.leaf import Leaf
-from torch_hbq.models.warped import integrals
-from torch_hbq.surrogate.linearisation import linearised
 from torch_hbq.tree import Node, Tree
 
 __all__ = ["Part", "parts_within"]
@@ -48,7 +43,7 @@ class Part:
         Under a warp the errors go with the values, so a tail must not get its share of the volume.
         """
         leaf = self.node.leaf
-        by_mass = not leaf.warp.linear and leaf.figures.mean != 0
+        by_mass = leaf.errs_with_values and leaf.figures.mean != 0
         return self.node.shift * (mean / leaf.figures.mean if by_mass else self.fraction)
 
     def moments(self) -> Tensor:
@@ -56,24 +51,8 @@ class Part:
 
         They are differentiable in the box.
         """
-        leaf, corners = self.node.leaf, torch.stack([self.box.lower, self.box.upper])
-        if corners.requires_grad:
-            single = leaf.single
-            if single.factor.is_inference():  # autograd may not keep what was made in that mode
-                single = Cohort.conditioned([deepcopy(leaf.process)])
-            return linearised(lambda probe: self.moments_of(single, probe), corners)
-        with torch.no_grad():
-            whole = not self.fraction < 1
-            return self._calibrated(leaf) if whole else self.moments_of(leaf.single, corners)
-
-    def moments_of(self, single: Cohort, corners: Tensor) -> Tensor:
-        """The same for a GP in place of the leaf's own, between ``2 x d`` corners."""
-        own = self.node.leaf
-        (integral,) = integrals(single, own.warp, Box(*own.box.to_unit(corners)))
-        return self._calibrated(Leaf(own.fit, single, integral))
-
-    def _calibrated(self, leaf: Leaf) -> Tensor:
-        return torch.stack([leaf.mean, self.node.widening * leaf.variance])
+        mean, variance = self.node.leaf.integral_over(torch.stack([self.box.lower, self.box.upper]))
+        return torch.stack([mean, self.node.widening * variance])
 
 
 def parts_within(tree: Tree, box: Box) -> list[Part]:

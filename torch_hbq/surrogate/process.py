@@ -16,7 +16,6 @@ from torch import Tensor
 
 from torch_hbq.domain import Domain
 from torch_hbq.tree import Node, Tree
-from torch_hbq.warps import Logarithmic
 
 __all__ = ["Sites", "TreeProcess", "stable_cholesky"]
 
@@ -146,7 +145,7 @@ class TreeProcess:
         points = X.reshape(-1, X.shape[-1]).double()
         unit, logarithmic = self.domain.to_unit(points), self.tree.data.logarithmic
         routes = list(self.tree.root.route(unit)) or [(self.nodes[0], unit.new_zeros(0).long())]
-        width = max(len(node.leaf.process.X) for node in self.nodes)
+        width = max(len(node.leaf) for node in self.nodes)
         pieces = [self._in_leaf(node, unit[index], width) for node, index in routes]
         order = torch.cat([index for _, index in routes]).argsort()
         columns = (torch.cat(column)[order] for column in zip(*pieces, strict=True))
@@ -158,33 +157,13 @@ class TreeProcess:
 
     def _in_leaf(self, node: Node, unit: Tensor, width: int) -> tuple[Tensor, ...]:
         """The fields of `Sites` for ``n x d`` points of one leaf, before the domain's weight."""
-        leaf, count = node.leaf, len(unit)
-        local = leaf.box.to_unit(unit)
-        at = leaf.single.at(local.unsqueeze(0))
-        whitened, latent, variance = at.whitened[0], at.mean[0], at.unexplained[0]
-        spread = _spread(node)
-        mean, gain = leaf.warp.inverse(latent), spread * leaf.warp.slope(latent)
-        log_size = gain.abs().clamp_min(TINY).log() + (leaf.log_scale - self.tree.log_scale)
-        if not self.tree.data.logarithmic:
-            scale = leaf.sign * math.exp(leaf.log_scale)
-            mean, gain = scale * mean, scale * gain
-        elif isinstance(leaf.warp, Logarithmic):
-            log, rate = leaf.warp.to_log(latent)
-            mean, gain = log + leaf.log_scale, spread * rate
-        else:
-            # A value that is lost in its own error has no logarithm, so the error stands in for it.
-            mean = mean.maximum(gain.abs() * variance.sqrt()).clamp_min(TINY)
-            mean, gain = mean.log() + leaf.log_scale, gain / mean
+        own = node.leaf.marginals(unit, node.widening)
         return (
-            torch.full((count,), self.nodes.index(node), device=unit.device),
-            local,
-            torch.nn.functional.pad(whitened, (0, width - whitened.shape[-1])),
-            mean,
-            gain,
-            log_size,
-            variance,
-            unit.new_full((count,), leaf.process.nugget),
-            unit.new_full((count,), leaf.process.noise / node.widening),
+            torch.full((len(unit),), self.nodes.index(node), device=unit.device),
+            *own._replace(
+                whitened=torch.nn.functional.pad(own.whitened, (0, width - own.whitened.shape[-1])),
+                log_size=own.log_size + (node.leaf.log_scale - self.tree.log_scale),
+            ),
         )
 
     def _covariance(self, a: Sites, b: Sites) -> Tensor:
@@ -192,8 +171,7 @@ class TreeProcess:
         rows = a.leaf.unsqueeze(-1)
         covariance = -(a.whitened @ b.whitened.mT)
         for number in set(a.leaf.unique().tolist()) & set(b.leaf.unique().tolist()):
-            leaf = self.nodes[number].leaf
-            prior = leaf.kernel.gram(a.local, b.local) + leaf.process.offset
+            prior = self.nodes[number].leaf.prior_covariance(a.local, b.local)
             covariance = covariance + prior * (rows == number)
         return covariance * (rows == b.leaf.unsqueeze(-2))
 
@@ -202,14 +180,8 @@ class TreeProcess:
         covariance = sites.local.new_zeros(sites.leaf.shape)
         for number in sites.leaf.unique().tolist():
             node, mine = self.nodes[number], sites.leaf == number
-            leaf = node.leaf
-            own = leaf.single.covariance_with(
-                leaf.integral.functional,
-                leaf.integral.whitened[None],
-                leaf.single.kernels.points(sites.local[mine][None]),
-                sites.whitened[mine][None, :, : len(leaf.process.X)],
-            )
-            scale = self.tree.factor(leaf) * leaf.sign * leaf.volume * _spread(node)
+            own = node.leaf.covariance_with_integral(sites.local[mine], sites.whitened[mine])
+            scale = self.tree.factor(node.leaf) * math.sqrt(node.widening)
             covariance = covariance.masked_scatter(mine, scale * own)
         return covariance
 
@@ -217,17 +189,10 @@ class TreeProcess:
     def _integral_variance(self) -> Tensor:
         with torch.no_grad():
             variances = [
-                (self.tree.factor(node.leaf) * node.leaf.volume) ** 2
-                * node.widening
-                * node.leaf.integral.variance
+                self.tree.factor(node.leaf) ** 2 * node.widening * node.leaf.linear_variance
                 for node in self.nodes
             ]
         return torch.stack(variances).sum().clamp_min(TINY)
-
-
-def _spread(node: Node) -> float:
-    """The calibrated prior standard deviation of a leaf's GP."""
-    return math.sqrt(node.widening * node.leaf.outputscale)
 
 
 def _whiten(factor: Tensor, vectors: Tensor) -> Tensor:

@@ -1,0 +1,46 @@
+"""What the loop asks of the coordinates in which a tree's models work."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from torch_hbq.observations import Observations
+from torch_hbq.sampling import Sampler
+
+__all__ = ["Coordinates"]
+
+
+class Coordinates:
+    """The unit cube of the whole domain, which stays as it is. Subclasses follow the data.
+
+    An instance never changes: `refitted` makes a new one.
+    """
+
+    def refitted(self, data: Observations) -> Coordinates:
+        """The coordinates that suit all observations so far."""
+        return self
+
+    def propose(
+        self, sampler: Sampler, wanted: int | None, fresh: Callable[[Tensor], Tensor]
+    ) -> Tensor | None:
+        """``q x d`` points that the coordinates need before the models choose any, or None.
+
+        Args:
+            sampler: The run's source of randomness.
+            wanted: The batch size that the caller asked for, if any.
+            fresh: Keeps those of ``n x d`` points that are neither evaluated nor pending.
+        """
+        return None
+
+    def explore(
+        self, sampler: Sampler, count: int, fresh: Callable[[Tensor], Tensor]
+    ) -> Tensor | None:
+        """``count x d`` points for a batch that the models can spare, or None to decline it."""
+        return None
+
+    @property
+    def concern(self) -> str | None:
+        """Why no estimate in these coordinates can be trusted yet, and what to do about it."""
+        return None

@@ -1,0 +1,107 @@
+"""Growing a tree whose leaves belong to a model family."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_hbq.growth.grower import Grower
+from torch_hbq.method import Method
+from torch_hbq.models.family import Cut, LeafModel, ModelFamily, Region, Setting
+from torch_hbq.observations import Observations
+from torch_hbq.strategies import Context, TrackRecord
+from torch_hbq.strategies.own_checks import OwnChecks
+from torch_hbq.strategies.own_choice import OwnChoice
+from torch_hbq.tree import Node
+
+__all__ = ["FamilyGrower"]
+
+# A split or a merge that did not pay is tried again when the data have grown by this factor.
+TRIAL_GROWTH = 1.4
+# Below this relative error, what the models cannot foresee is the greater risk, so batches of this
+# share of the points so far go to the coordinates.
+AMPLE, SPARE_BATCH = 1e-3, 0.1
+
+
+class FamilyGrower(Grower):
+    """Lets a family fit the leaves, and makes the cuts that it asks for."""
+
+    def __init__(
+        self, family: ModelFamily[Any], method: Method, setting: Setting, data: Observations
+    ) -> None:
+        super().__init__(method, family.coordinates(setting), (OwnChecks(), TrackRecord()), data)
+        self.family, self.setting = family, setting
+
+    def refit(self, data: Observations) -> list[Node[Any]]:
+        for node in self.tree.root.walk():
+            node.data = data.within(node.box)
+        # The last fit of a run may take more care, so every leaf gets one.
+        last, leaves = len(data) >= self.setting.budget, self.tree.leaves()
+        stale = [n for n in leaves if last or n.model is None or len(n.model) < len(n.data)]
+        self._fit(stale)
+        return stale
+
+    def restructure(self, changed: Sequence[Node[Any]]) -> None:
+        if self.method.split_test is not None:
+            self._revise(self.tree.root)
+
+    def _revise(self, node: Node[Any]) -> None:
+        """Make the cuts that a subtree needs, and try those that may pay, or no longer do."""
+        family, size = self.family, len(node.data)
+        due = size >= TRIAL_GROWTH * node.tested_at
+        if not node.children:
+            if size >= node.retry_at and (cut := family.needed_cut(self._region(node))):
+                self._split(node, cut)
+            elif due and (cut := family.promising_cut(self._region(node))):
+                node.tested_at, whole = size, self._worth([node])
+                self._split(node, cut)
+                if self._worth(node.children) < whole:
+                    node.branch(None, ())
+        elif due and node.cut and family.may_join(self._region(node), node.cut, self._models(node)):
+            node.tested_at, node.model = size, None
+            self._fit([node])
+            if self._worth([node]) > self._worth(node.leaves()):
+                node.branch(None, ())
+                node.retry_at = round(TRIAL_GROWTH * size)
+        for child in node.children:
+            self._revise(child)
+
+    def _models(self, node: Node[Any]) -> list[LeafModel]:
+        return [leaf.leaf for leaf in node.leaves()]
+
+    def _worth(self, nodes: Sequence[Node[Any]]) -> float:
+        """The family's score for some nodes' models, as a description of their joint box."""
+        return self.family.score([node.leaf for node in nodes])
+
+    def propose(self, context: Context, pending: Tensor) -> Tensor:
+        mean, variance = map(float, self.tree.estimate())
+        if (
+            variance < (AMPLE * mean) ** 2
+            and not self.setting.tolerance
+            and not self.family.rivalled(self.setting)
+        ):
+            count = context.wanted or max(4, round(SPARE_BATCH * len(self.tree.data)))
+            points = self.tree.coordinates.explore(context.sampler, count, context.fresh)
+            if points is not None:
+                return points
+        batches = OwnChoice().select(self.tree.expecting(pending), self.method.refinement, context)
+        return torch.cat([pending[:0], *batches.values()])
+
+    def _region(self, node: Node[Any]) -> Region[LeafModel]:
+        spent = len(self.tree.data) / self.setting.budget
+        return Region(node.box, node.data, self.tree.coordinates, node.model, spent, self.setting)
+
+    def _fit(self, nodes: Sequence[Node[Any]]) -> None:
+        models = self.family.fit([self._region(node) for node in nodes])
+        for node, model in zip(nodes, models, strict=True):
+            node.model = model
+
+    def _split(self, node: Node[Any], cut: Cut) -> None:
+        boxes = node.box.split(cut.axis, cut.position)
+        node.branch(cut, tuple(Node(box, node.data.within(box), node.model) for box in boxes))
+        for child in node.children:
+            child.tested_at = len(child.data)
+        self._fit(node.children)
