@@ -118,3 +118,35 @@ def test_a_mistake_in_a_prior_is_named(tmp_path, keys, message):
 def test_only_a_problem_with_a_likelihood_has_an_evidence(tmp_path):
     (tmp_path / "c.toml").write_text('[problem]\nname = "cusp_1d"\nevidence = true')
     assert "only to 'sir'" in invoke("run", tmp_path / "c.toml").stderr
+
+
+NARROW = """budget = 168
+[integrand]
+prior = { type = "Normal", loc = [0, 0, 0], scale = 10 }
+names = ["a", "b", "c"]
+"""
+
+
+def test_a_campaign_of_separate_calls_climbs_to_a_narrow_posterior(tmp_path):
+    path, table, centre = tmp_path / "job.toml", tmp_path / "values.csv", np.array([4, -7, 2])
+    path.write_text(NARROW)
+    while not (asked := invoke("ask", path, "--count", 8)).exit_code:
+        X = np.array([row.split(",")[1:4] for row in asked.stdout.splitlines()[1:]], dtype=float)
+        rows = np.c_[X, stats.norm(centre, 0.05).logpdf(X).sum(1)]
+        np.savetxt(table, rows, delimiter=",", header="a,b,c,value", comments="")
+        told = invoke("tell", path, table, "--json")
+    record = json.loads(told.stdout)
+    exact = stats.norm(0, math.hypot(10, 0.05)).logpdf(centre).sum()
+    assert record["evaluations"] == 168
+    assert record["status"] != "unresolved"
+    assert record["estimate"] == pytest.approx(exact, abs=0.01)
+
+
+def test_a_start_is_asked_for_first_and_needs_a_prior(tmp_path):
+    path = tmp_path / "job.toml"
+    path.write_text(f"{NARROW}start = [[4, -7, 2.5], [1, 1, 1]]")
+    first = invoke("ask", path).stdout.splitlines()[1]
+    assert list(map(float, first.split(",")[1:4])) == pytest.approx([4, -7, 2.5])
+    refused = invoke("run", config(tmp_path, "lower = 0\nupper = 1\nstart = [0.5]"))
+    assert refused.exit_code == 2
+    assert "start applies only to a prior" in refused.stderr

@@ -1,6 +1,7 @@
 """Posteriors that trip integrators: one or more of each kind, with the default method."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -280,3 +281,37 @@ def test_a_start_on_a_bound_moves_inside():
     first = run.ask()[0]
     assert 0 < first[0] < 0.01
     assert first[1] == 0.25
+
+
+def test_the_flanks_of_a_very_narrow_peak_are_not_taken_for_marks():
+    prior, log_z = td.Normal(torch.zeros(3), 1e4), 3 * stats.norm(0, 1e4).logpdf(3)
+    likelihood = td.Normal(tensor([3, 3, 3]), 0.01)
+    assert_right(hbq.log_evidence(lambda X: likelihood.log_prob(X).sum(1), prior), log_z, 0.01)
+
+
+def test_a_small_allowed_ball_around_a_start_is_measured():
+    def ball(X):
+        return ((X - 0.3).norm(dim=1) < 0.05).double().log()
+
+    run = runs(ball, td.Uniform(torch.zeros(3), 1), start=[0.3] * 3, budget=300)
+    assert_mostly_right(run, math.log(4 / 3 * math.pi * 0.05**3), 0.3)
+
+
+def test_two_modes_are_unresolved_if_the_method_may_not_split():
+    def mirrored(X):
+        return bell(X, (0.3,) * 3, 0.05).logaddexp(bell(X, (-0.3,) * 3, 0.05))
+
+    method = replace(hbq.Method.default(), split_test=None)
+    result = hbq.log_evidence(mirrored, td.Normal(torch.zeros(3), 1), budget=160, method=method)
+    assert result.status is hbq.Status.UNRESOLVED
+    assert "split_test" in result.advice
+
+
+def test_a_model_of_very_few_points_is_not_confident():
+    likelihood, log_z = (
+        td.Normal(tensor([0.3] * 3), 0.05),
+        3 * stats.norm(0, 1.0025**0.5).logpdf(0.3),
+    )
+    run = runs(lambda X: likelihood.log_prob(X).sum(1), td.Normal(torch.zeros(3), 1), budget=40)
+    for result in map(run, range(8)):
+        assert result.status == "unresolved" or abs(result.mean - log_z) < 6 * result.std

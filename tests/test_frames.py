@@ -74,7 +74,7 @@ def test_a_climb_reaches_the_top_of_a_narrow_tilted_hill_and_takes_its_shape(dim
     z = generator.normal(size=(3 * dim + 4, dim))
     climb = Climb.starting(Terrain(z, hill.logpdf(z), 0.0), hill.logpdf(z).argmax())
     while not climb.arrived and len(z) < 25 * (dim + 2):
-        z = np.r_[z, climb.propose(generator.normal(size=(20 * dim, dim)), climb.round_size)]
+        z = np.r_[z, climb.propose(generator.normal(size=(20 * dim, dim)), 2)]
         climb = climb.advanced(Terrain(z, hill.logpdf(z), 0.0))
     assert climb.arrived
     assert hill.logpdf(hill.mean) - hill.logpdf(climb.centre) < 0.1

@@ -96,7 +96,7 @@ def log_evidence(
     """The logarithm of the evidence Z, the expectation of the likelihood under the prior.
 
     ``log_likelihood`` maps ``n x d`` points to ``n`` or ``n x 1`` values. They may be ``-inf``, and
-    need no shift. One that is a billion or more below the best acts as ``-inf``. ``prior`` is a
+    need no shift. A huge negative constant, such as ``-1e10``, acts as ``-inf``. ``prior`` is a
     distribution, as `expectation` takes it.
 
     The run finds the posterior by itself. With ``d`` parameters it usually needs a budget of

@@ -86,7 +86,7 @@ class Learner:
         for other in steps.values():
             gap = abs(other.mean - step.mean) - AGREEMENT * math.hypot(other.std, step.std)
             step = replace(step, std=max(step.std, gap)) if other.resolved else step
-        concerns = (grower.tree.coordinates.concern for grower in self._growers)
+        concerns = (grower.concern for grower in self._growers)
         if concern := next(filter(None, concerns), None):
             step = replace(step, resolved=False, advice=concern)
         if self.history and self.history[-1].num_evaluations == step.num_evaluations:
@@ -117,7 +117,9 @@ class Learner:
         if step.mean <= 0:
             return replace(step, mean=-math.inf, std=math.inf, resolved=False)
         # Beyond an error of 100%, the logarithm has no error bar worth the name.
-        step = replace(step, resolved=step.resolved and step.std < step.mean)
+        if step.resolved and not step.std < step.mean:
+            advice = "the error of the evidence is as large as the evidence; raise the budget"
+            step = replace(step, resolved=False, advice=advice)
         mean = math.log(step.mean) + tree.log_scale + math.log(abs(self.measure))
         return replace(
             step, mean=mean, std=step.std / step.mean, round_off=step.round_off / step.mean

@@ -20,9 +20,9 @@ Key = tuple[float, ...]
 MAX_EVALUATIONS = 100_000
 # Repeats of an exact value may differ by this many units in the last place.
 REPEAT_ULPS = 64
-# A logarithm marks a forbidden point if it lies below the best by this multiple of the gap between
-# the two best. That depth is kept within the range that follows.
-MARK_GAP, MARK_DEPTHS = 1e3, (1e9, 1e30)
+# A logarithm this far below the best marks a forbidden point: if it recurs, if it is a round
+# number, and whatever it is. Other deep values may be the flanks of a very narrow peak.
+RECURRING_MARK, ROUND_MARK, ANY_MARK = 1e3, 1e9, 1e30
 
 
 def _check_size(count: int) -> None:
@@ -221,9 +221,16 @@ class Ledger:
 
 def _without_marks(logs: Tensor) -> Tensor:
     """``m x n`` logarithms, with -inf in place of the huge negative numbers that stand for it."""
-    if logs.shape[1] < 2:
+    if not logs.numel():
         return logs
-    best, second = logs.detach().topk(2).values.split(1, 1)
-    # While even the two best values lie far apart, a very narrow peak is still to be found.
-    depth = (MARK_GAP * (best - second)).nan_to_num(0.0).clamp(*MARK_DEPTHS)
-    return logs.where(logs >= best - depth, -math.inf)
+    values = logs.detach()
+    depths = values.amax(1, keepdim=True) - values
+    ranked, order = values.sort()
+    same = torch.nn.functional.pad(ranked[:, 1:] == ranked[:, :-1], (1, 1))
+    recurs = torch.zeros_like(values, dtype=torch.bool).scatter(
+        1, order, same[:, 1:] | same[:, :-1]
+    )
+    digits = values / 10 ** (values.abs().log10().floor() - 2)  # three before the point
+    is_round = (digits - digits.round()).abs() < 1e-4
+    marks = (recurs & (depths > RECURRING_MARK)) | (is_round & (depths > ROUND_MARK))
+    return logs.masked_fill(marks | (depths > ANY_MARK), -math.inf)

@@ -34,11 +34,9 @@ class Coordinates:
         """
         return None
 
-    def explore(
-        self, sampler: Sampler, count: int, fresh: Callable[[Tensor], Tensor]
-    ) -> Tensor | None:
-        """``count x d`` points for a batch that the models can spare, or None to decline it."""
-        return None
+    def spared(self) -> Coordinates:
+        """These coordinates, once told that the models can spare evaluations for them."""
+        return self
 
     @property
     def concern(self) -> str | None:

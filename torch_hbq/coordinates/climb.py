@@ -1,6 +1,6 @@
 """A trust-region climb to a summit of a log density, without derivatives.
 
-Each round tries the best step of a local model, and a few points that sharpen that model. The
+Each round tries the best step of a local model, and a point that sharpens that model. The
 region then stretches along directions of low curvature, and grows or shrinks by how well the step
 did. Near the summit it takes on the shape of the posterior.
 """
@@ -16,11 +16,13 @@ import numpy as np
 from torch_hbq.coordinates.local_model import Array, LocalModel, num_quadratic_terms, wall
 from torch_hbq.coordinates.normal_scores import INNER_REACH
 
-__all__ = ["Climb", "Terrain"]
+__all__ = ["ROUND_SIZE", "Climb", "Terrain"]
 
+# A round has the step and one point that sharpens the model. More would leave fewer steps.
+ROUND_SIZE = 2
 # The first and the largest radius of the region, in standard deviations of the prior.
 FIRST_RADIUS, LARGEST_RADIUS = 0.6, 1.2
-GROWTH, SHRINKAGE = 1.6, 0.6
+GROWTH, SHRINKAGE = 1.6, 0.7
 # Points within this many radii of the centre count as the climb's own.
 REACH = 2.5
 # Points within this many radii of the centre add nothing to a model of the region.
@@ -31,9 +33,9 @@ SPREAD = 0.6
 POINTS_PER_TERM = 1.5
 # A climb has arrived after this many rounds in a row that neither gained nor promised this much,
 # in a region across which the log density falls by less than this depth.
-CALM_ROUNDS, NEGLIGIBLE_GAIN, SHALLOW = 2, 0.1, 2.0
+CALM_ROUNDS, NEGLIGIBLE_GAIN, SHALLOW = 3, 0.1, 2.0
 # The region does not shrink below the size across which the log density falls by this much.
-LEAST_DEPTH = 0.1
+LEAST_DEPTH = 0.4
 
 
 class Terrain(NamedTuple):
@@ -80,14 +82,9 @@ class Climb:
         return self.terrain.z[self.top]
 
     @property
-    def round_size(self) -> int:
-        """The points of one round."""
-        return max(2, round(1 + len(self.axes) / 3))
-
-    @property
     def arrived(self) -> bool:
         """Whether it has found a summit, or makes no headway, as on a kink or against a wall."""
-        patience = num_quadratic_terms(len(self.axes)) + 10 * self.round_size
+        patience = num_quadratic_terms(len(self.axes)) + 15 * ROUND_SIZE
         return self.calm >= CALM_ROUNDS or self.idle >= patience
 
     def local(self, z: Array) -> Array:
@@ -133,7 +130,7 @@ class Climb:
         """``count x d`` scores: the step, then the most useful of ``m x d`` random directions."""
         around = directions / np.linalg.norm(directions, axis=1, keepdims=True)
         # A large batch also tries a longer step and a shorter one, to make up for its few rounds.
-        lengths = [1.0, 2.0, 0.4][: 1 + max(count - self.round_size, 0) // 2]
+        lengths = [1.0, 2.0, 0.4][: 1 + max(count - ROUND_SIZE, 0) // 2]
         candidates = np.r_[np.outer(lengths, self.step), SPREAD * (self.step + around)]
         picks = self.model.most_informative(candidates, len(lengths), count - len(lengths))
         return self._scores(candidates[[*range(len(lengths)), *picks]])
@@ -144,7 +141,7 @@ class Climb:
         points = self.local(terrain.z)
         own = seen + np.flatnonzero(np.linalg.norm(points[seen:], axis=1) <= REACH)
         misses = np.linalg.norm(points - self.step, axis=1)
-        if len(own) < self.round_size * (1 if misses.min() < 0.05 else 3):
+        if len(own) < ROUND_SIZE * (1 if misses.min() < 0.05 else 3):
             return self
         best = int(own[y[own].argmax()])
         rises, promised = y[own] - y[self.top], float(self.model.gain(self.step))
@@ -162,14 +159,16 @@ class Climb:
             best if rises.max() > 0 else self.top,
             self._resized(achieved, rises),
             self.calm + 1 if calm else 0,
-            0 if rose else self.idle + min(len(own), 2 * self.round_size),
+            0 if rose else self.idle + min(len(own), 3 * ROUND_SIZE),
             best if rose else self.foothold,
         )
 
     def _resized(self, achieved: float, rises: Array) -> Array:
         """The next `axes`, given the share of its promise that the step kept, and all rises."""
         length, noise = float(np.linalg.norm(self.step)), self.terrain.noise
-        if achieved > 0.5 and length > 0.9:
+        if np.isinf(rises).mean() > 0.5:
+            scale = SHRINKAGE
+        elif achieved > 0.5 and length > 0.9 and np.isfinite(rises).all():
             scale = GROWTH
         elif length < COINCIDENT:  # the summit is found, and only its width is missing
             scale = SHRINKAGE**2
@@ -180,7 +179,7 @@ class Climb:
         rates, directions = np.linalg.eigh(self.model.curvature)
         rates = np.abs(rates).clip(0.1 * np.linalg.norm(self.model.slope) + 1e-12)
         factors = scale * ((rates / np.exp(np.log(rates).mean())) ** -0.25).clip(0.5, 2)
-        if rises[np.isfinite(rises)].min(initial=0) > -4 * max(SHALLOW, 2 * noise):
+        if rises.min() > -4 * max(SHALLOW, 2 * noise):
             factors = factors.clip(np.sqrt(2 * max(LEAST_DEPTH, 2 * noise) / rates).clip(max=1.5))
         turned, lengths, _ = np.linalg.svd(self.axes @ directions * factors)
         return turned * lengths.clip(1e-12, LARGEST_RADIUS)
@@ -189,6 +188,9 @@ class Climb:
         """The ``d x d`` covariance of the posterior, as far as the region shows it."""
         rates, directions = np.linalg.eigh(self.model.curvature)
         # The model says little about a direction in which it is flat across several radii.
-        axes = self.axes @ directions / np.sqrt(np.abs(rates).clip(0.1))
+        # Among forbidden points, the mass may end where the region does.
+        radii = np.linalg.norm(self.local(self.terrain.z[np.isinf(self.terrain.y)]), axis=1)
+        least = 1.0 if (radii < REACH).any() else 0.1
+        axes = self.axes @ directions / np.sqrt(np.abs(rates).clip(least))
         turned, lengths, _ = np.linalg.svd(axes)
         return turned * lengths.clip(1e-7 * lengths[0], LARGEST_RADIUS) ** 2 @ turned.T

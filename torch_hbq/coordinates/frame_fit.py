@@ -22,14 +22,15 @@ MOST_DRIVERS = 3
 # Prior standard deviations of the coefficients that bend a frame, and of its affine ones.
 BEND_STD, AFFINE_STD = 0.5, 3.0
 # A frame need not explain the values more closely than this. The GP takes what is left.
-LEAST_MISFIT = 0.05
+LEAST_MISFIT = 0.15
 # Of two frames that fit alike, the one that implies less mass is the better: the other has
 # placed some where there are no points. This is the cost of a unit of log mass.
 MASS_COST = 2.0
 # Every axis gets a few steps as the next driver, and the best of them get the rest.
 TRIAL_STEPS, FINALISTS, FINAL_STEPS = 2, 3, 6
-# A frame is tried only with this many points for each of its coefficients.
-POINTS_PER_COEFFICIENT = 1.0
+# A frame with one driver is tried only with this many points for each of its coefficients, and one
+# with more drivers with the second figure. With fewer, it may fit them and be wild in between.
+POINTS_PER_COEFFICIENT = (0.8, 1.5)
 
 
 def compression_depth(dim: int) -> float:
@@ -84,7 +85,8 @@ def best_frame(frame: Frame, heights: Heights, cloud: Cloud) -> Frame:
     contenders = [best, last]
     drivers: tuple[int, ...] = ()
     while len(drivers) < min(MOST_DRIVERS, dim - 1):
-        if len(z) < POINTS_PER_COEFFICIENT * layout(dim, len(drivers) + 1, z.device).free.sum():
+        size = layout(dim, len(drivers) + 1, z.device).free.sum()
+        if len(z) < POINTS_PER_COEFFICIENT[bool(drivers)] * size:
             break
         options = [(*drivers, axis) for axis in range(dim) if axis not in drivers]
         frames = [_following(Frame.whitening(*moments, each), cloud) for each in options]

@@ -24,6 +24,10 @@ WARP_RATES = np.array([1e-9, 0.05, 0.3, 1.5, -0.03, -0.1, -0.3])
 NUGGETS = (1e-3, 0.1, 3.0)
 # Prior variances of the constant, of each slope, and of the curvatures' departure from a sphere.
 CONSTANT, LINEAR, ANISOTROPY = 100.0, 10.0, 0.3
+# That of a curvature which grows along some direction, as it does while a noise level falls.
+FUNNEL = 3.0
+# The share of the higher terms that the model treats as noise, which grows with the distance.
+REMAINDER = 0.005
 
 
 def num_quadratic_terms(dim: int) -> int:
@@ -35,7 +39,11 @@ def _covariance(first: Array, second: Array, roughness: float) -> Array:
     inner = first @ second.T
     sphere = np.outer((first * first).sum(1), (second * second).sum(1))
     higher = roughness * inner * (1 + roughness * inner)
-    return CONSTANT + sphere + inner * (LINEAR + inner * (ANISOTROPY + higher))
+    return (
+        CONSTANT
+        + sphere * (1 + FUNNEL * roughness**0.5 * inner)
+        + inner * (LINEAR + inner * (ANISOTROPY + higher))
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +83,7 @@ class LocalModel:
         options = list(product(ROUGHNESSES, NUGGETS if noisy else (0.0,)))
         grams = np.stack([_covariance(points, points, roughness) for roughness, _ in options])
         for gram, (roughness, nugget) in zip(grams, options, strict=True):
-            remainder = 0.03 * roughness * (radii**6 + roughness * radii**8 + 0.01 * radii**2)
+            remainder = REMAINDER * roughness * (radii**6 + roughness * radii**8 + 0.01 * radii**2)
             gram += np.diag(remainder + nugget + 1e-11 * gram.diagonal())
         roots = np.linalg.cholesky(grams)
         squares = (np.linalg.solve(roots, warped[None]) ** 2).sum(1) + 1e-300

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_hbq.coordinates.base import Coordinates
-from torch_hbq.coordinates.climb import Climb, Terrain
+from torch_hbq.coordinates.climb import ROUND_SIZE, Climb, Terrain
 from torch_hbq.coordinates.local_model import Array
 from torch_hbq.coordinates.mode import Mode
 from torch_hbq.coordinates.normal_scores import NormalScores, bulk_depth
@@ -32,6 +32,8 @@ SEARCH_SHARE, MOST_SEARCH_SHARE = 0.12, 0.5
 # The models need the rest of the budget. So the search draws no more from the prior after the first
 # of these shares, and after the second it goes on only with points as high as a known mode's.
 LAST_DRAWS, LAST_CLIMBS = 0.5, 0.7
+# A batch of draws adds at least this share of the points so far.
+DRAW_GROWTH = 0.05
 # A mode with less than this share of the largest one's mass, by Laplace's method, needs no model.
 NEGLIGIBLE_MASS = 1e-5
 # A point is unexplained if it lies at less than this share of the depth that the modes imply.
@@ -54,8 +56,8 @@ def usual_budget(dim: int) -> int:
 class Survey(Coordinates):
     """The modes that have been found, and the state of the search for more.
 
-    It depends only on the observations and on the batches in which they came, so a run that is
-    rebuilt from its journal goes on where it was.
+    But for `spare`, it depends only on the observations and on the batches in which they came, so a
+    run that is rebuilt from its journal goes on where it was.
 
     Attributes:
         scores: The map between the unit cube and the normal scores.
@@ -71,7 +73,7 @@ class Survey(Coordinates):
         searched: How many evaluations the search for further modes has taken.
         mirrored: The modes whose images have been evaluated.
         returned: Whether the latest climb ended at a known mode.
-        spare: Whether the models have handed evaluations back, so that climbs are free.
+        spare: Whether the models need no more points for now, so that the search is free.
     """
 
     scores: NormalScores
@@ -129,11 +131,9 @@ class Survey(Coordinates):
                 survey = survey._after(Terrain(z[:end], y[:end], noise))
         return survey
 
-    def explore(
-        self, sampler: Sampler, count: int, fresh: Callable[[Tensor], Tensor]
-    ) -> Tensor | None:
-        # A mode that they reveal later could no longer be modelled.
-        return self._draws(sampler, count, fresh) if self._spent < LAST_CLIMBS else None
+    def spared(self) -> Survey:
+        # A mode that the search reveals later could no longer be modelled.
+        return replace(self, spare=True) if self._spent < LAST_CLIMBS else self
 
     def _draws(self, sampler: Sampler, count: int, fresh: Callable[[Tensor], Tensor]) -> Tensor:
         """The next ``count x d`` draws from the prior."""
@@ -147,7 +147,7 @@ class Survey(Coordinates):
             return fresh(self.scores.to_unit(torch.as_tensor(z, device=sampler.device)))
 
         if self.climb is not None:
-            count = wanted or self.climb.round_size
+            count = wanted or ROUND_SIZE
             draws = sampler.shifted(20 * sampler.dim + 2 * count).clamp(1e-9, 1 - 1e-9)
             directions = torch.special.ndtri(draws).cpu().numpy()
             points = new(self.climb.propose(directions, count))
@@ -155,7 +155,8 @@ class Survey(Coordinates):
             return points if len(points) else new(self.climb.propose(directions, count + 1))
         if not self._scouting:
             return None
-        draws = self._draws(sampler, wanted or sampler.dim + 2, fresh)
+        usual = max(sampler.dim + 2, round(DRAW_GROWTH * len(self.terrain.y)))
+        draws = self._draws(sampler, wanted or usual, fresh)
         return torch.cat([new(self._images())[: 2 * sampler.dim], draws])
 
     @property
@@ -209,6 +210,8 @@ class Survey(Coordinates):
     @property
     def _may_search(self) -> bool:
         """Whether the search has evaluations left. It gets more each time that a run doubles."""
+        if self.spare:
+            return self._spent < LAST_CLIMBS
         last = LAST_DRAWS if len(self.modes) < 3 else LAST_CLIMBS
         size = 2 ** int(np.log2(len(self.terrain.y)))
         return self.searched < self._allowance(size) and self._spent < last
@@ -238,8 +241,6 @@ class Survey(Coordinates):
         if not np.isfinite(terrain.y[self._summits]).all():
             # A far higher value has shown that the ground so far was forbidden.
             return replace(self, modes=(), climb=None)._after(terrain)
-        if self._looks_afar(terrain, new):
-            survey = replace(survey, candidates=(*self.candidates, *new), spare=True)
         if self._scouting:
             # A small batch may not have had room for all images.
             near = np.abs(self._images()[: 2 * terrain.z.shape[1], None] - terrain.z).max(2)
@@ -255,15 +256,6 @@ class Survey(Coordinates):
         while survey.climb is None and (row := survey._next_start()) is not None:
             survey = survey._starting(row)
         return survey
-
-    def _looks_afar(self, terrain: Terrain, new: range) -> bool:
-        """Whether a batch that the survey did not ask for holds draws from the prior."""
-        if self.climb is not None or self._scouting:
-            return False
-        z, y = terrain.z[new], terrain.y[new]
-        implied = np.min([mode.depth(z) for mode in self.modes], 0)
-        deep = y < terrain.y.max() - 2 * self._bulk
-        return len(new) > 2 and np.mean(deep & (implied > 2 * self._bulk)) > 0.8
 
     def _with(self, climb: Climb) -> Survey:
         """The survey after a climb has moved. It may have arrived, or be given up."""
@@ -323,5 +315,5 @@ class Survey(Coordinates):
         ]
         if not len(rows) or (self._scouting and self._unmirrored):
             return None
-        row, free = int(rows[y[rows].argmax()]), self.spare and self._spent < LAST_CLIMBS
-        return row if self._may_search or free or y[row] > self._top - self._bulk else None
+        row = int(rows[y[rows].argmax()])
+        return row if self._may_search or y[row] > self._top - self._bulk else None

@@ -21,9 +21,9 @@ __all__ = ["FamilyGrower"]
 
 # A split or a merge that did not pay is tried again when the data have grown by this factor.
 TRIAL_GROWTH = 1.4
-# Below this relative error, what the models cannot foresee is the greater risk, so batches of this
-# share of the points so far go to the coordinates.
-AMPLE, SPARE_BATCH = 1e-3, 0.1
+# Below this relative error, what the models cannot foresee is the greater risk, so the coordinates
+# are offered the evaluations.
+AMPLE = 1e-3
 
 
 class FamilyGrower(Grower):
@@ -34,6 +34,13 @@ class FamilyGrower(Grower):
     ) -> None:
         super().__init__(method, family.coordinates(setting), (OwnChecks(), TrackRecord()), data)
         self.family, self.setting = family, setting
+
+    @property
+    def concern(self) -> str | None:
+        barred = self.method.split_test is None
+        if barred and self.family.needed_cut(self._region(self.tree.root)) is not None:
+            return "one model cannot hold all of the mass; give the method a split_test"
+        return super().concern
 
     def refit(self, data: Observations) -> list[Node[Any]]:
         for node in self.tree.root.walk():
@@ -78,13 +85,11 @@ class FamilyGrower(Grower):
 
     def propose(self, context: Context, pending: Tensor) -> Tensor:
         mean, variance = map(float, self.tree.estimate())
-        if (
-            variance < (AMPLE * mean) ** 2
-            and not self.setting.tolerance
-            and not self.family.rivalled(self.setting)
-        ):
-            count = context.wanted or max(4, round(SPARE_BATCH * len(self.tree.data)))
-            points = self.tree.coordinates.explore(context.sampler, count, context.fresh)
+        # With a tolerance the run ends instead, and product kernels explore by themselves.
+        alone = not (self.setting.tolerance or self.family.rivalled(self.setting))
+        if alone and variance < (AMPLE * mean) ** 2:
+            self.tree.coordinates = coordinates = self.tree.coordinates.spared()
+            points = coordinates.propose(context.sampler, context.wanted, context.fresh)
             if points is not None:
                 return points
         batches = OwnChoice().select(self.tree.expecting(pending), self.method.refinement, context)

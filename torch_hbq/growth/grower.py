@@ -40,6 +40,11 @@ class Grower(ABC):
         self.tree = Tree(root, method.recombination, coordinates=coordinates)
         self.method, self.checks, self.memo = method, checks, Memo()
 
+    @property
+    def concern(self) -> str | None:
+        """Why the tree's estimate cannot be trusted yet, and what to do about it."""
+        return self.tree.coordinates.concern
+
     def update(self, data: Observations) -> None:
         """Take in all observations so far."""
         data = replace(data, zero_log_scale=data.values.log_scale)

@@ -46,9 +46,9 @@ def corner(
     shown = _places(dims, posterior.names)
     draws, count = as_array(posterior.sample(DRAWS))[:, shown], len(shown)
     # With few parameters, the empty half of the grid has no room for the convergence.
-    columns = count if count > 3 else count + max(count - 1, 1)
+    columns = count if count > 3 else 2 * count + (count == 2)
     height = float(np.clip(PANEL_INCHES * count, LEAST_INCHES, MOST_INCHES))
-    figure = figure or Figure(figsize=(height * columns / count, height))
+    figure = figure or Figure(figsize=(height * columns / count + 1, height))
     inches = figure.get_size_inches()
     (left, bottom), (right, top) = np.array([0.95, 0.85]) / inches, 1 - 0.25 / inches
     grid = GridSpec(count, columns, figure, left, bottom, right, top, wspace=0.07, hspace=0.07)
@@ -65,7 +65,7 @@ def corner(
         _label(ax, across if row == count - 1 else None, up if row and not column else None)
 
     half = count // 2
-    cell = grid[:half, count - half :] if count > 3 else grid[: max(count - 1, 1), count:]
+    cell = grid[:half, count - half :] if count > 3 else grid[:, count:]
     box = cell.get_position(figure)
     # Its labels must clear the panels to its left and below.
     left, bottom = 0.95 / inches[0], (0.6 if count > 3 else 0.0) / inches[1]

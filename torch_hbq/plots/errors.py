@@ -47,19 +47,23 @@ def convergence(
         ax.set(ylabel="absolute error", ylim=(floor, None))
         plain_log_ticks(ax)
     else:
+        resolved = np.array([step.resolved for step in result.history])
+        if result.logarithmic and resolved.sum() > 1:  # before that, the run was still searching
+            means, half = (np.where(resolved, each, np.nan) for each in (means, half))
         ax.plot(counts, means, ".-", color="C0", label="estimate")
         ax.fill_between(counts, means - half, means + half, alpha=0.2, lw=0, label="95% interval")
         if reference is not None:
             ax.axhline(reference, color="C3", linestyle="--", linewidth=1, label="true value")
         ax.set_ylabel("log evidence" if result.logarithmic else "estimate")
         if result.logarithmic and np.isfinite(means[-1] + half[-1]):
-            # While a run climbs, its estimates lie so low that they would hide the rest.
+            # Early estimates may lie so low that they would hide the rest.
             late = (counts >= LATE * counts[-1]) & np.isfinite(means + half)
             sizes = (np.abs(means - means[-1]) + half)[late]
             reach = 1.2 * max(
                 np.median(sizes), 2 * half[-1], abs((reference or means[-1]) - means[-1])
             )
             ax.set_ylim(means[-1] - 2 * reach, means[-1] + 2 * reach)
+            ax.set_xlim(0, 1.03 * counts[-1])
             ax.ticklabel_format(axis="y", useOffset=False)
     ax.set_xlabel("evaluations")
     ax.legend(frameon=False)

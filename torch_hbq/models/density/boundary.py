@@ -26,7 +26,9 @@ MOST_POINTS = 256
 
 def _covariance(first: Tensor, second: Tensor, curviness: Tensor) -> Tensor:
     distances = first.square().sum(1, keepdim=True) + second.square().sum(1) - 2 * first @ second.mT
-    return 1 + first @ second.mT + curviness * (1 + distances / 4).pow(-2)
+    inner = first @ second.mT
+    # The quadratic lets a region close, so that the far field need not be labelled.
+    return 1 + inner + curviness * (inner.square() + (1 + distances / 4).pow(-2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +74,8 @@ class Boundary:
         points = (z - self.centre) @ self.whitener
         cross = _covariance(points, self.points, self.curviness)
         whitened = cross @ self.root.mT
-        prior = 1 + points.square().sum(1) + self.curviness[0]
+        squares = points.square().sum(1)
+        prior = 1 + squares + self.curviness[0] * (squares.square() + 1)
         variance = (prior - whitened.square().sum(1)).clamp_min(0) + BLUR**2
         return cross @ self.weights, variance.sqrt(), whitened
 

@@ -29,6 +29,9 @@ MOST_RIVALLED_AXES = 2
 DESIGN_WIDTH = 0.9
 # From this share of the budget on, a leaf whose error is above this one is tried in two parts.
 TRIALS_FROM, POOR_ERROR = 0.6, 0.02
+# Models are compared this many standard deviations below their estimates. Parts must win clearly,
+# since each will have fewer points, and none beyond its cut.
+WHOLE_CAUTION, PARTS_CAUTION = 2.0, 3.0
 
 
 @dataclass(frozen=True)
@@ -87,7 +90,8 @@ class LogDensity(ModelFamily[DensityLeaf]):
         factors = [math.exp(part.log_scale - unit) for part in parts]
         mass = sum(factor * part.figures.mean for factor, part in zip(factors, parts, strict=True))
         stds = (f * part.figures.variance**0.5 for f, part in zip(factors, parts, strict=True))
-        return unit + math.log(mass) - 2 * math.hypot(*stds) / mass if mass > 0 else -math.inf
+        caution = WHOLE_CAUTION if len(parts) == 1 else PARTS_CAUTION
+        return unit + math.log(mass) - caution * math.hypot(*stds) / mass if mass > 0 else -math.inf
 
     def _settled(self, region: Region[DensityLeaf]) -> bool:
         """Whether the models have had points to show their worth, and will get more."""

@@ -23,6 +23,7 @@ from torch_hbq.models.density.leaf import DensityLeaf, Progress
 from torch_hbq.models.density.rule import Rule, first_proposal, refined
 from torch_hbq.models.density.surrogate import Evaluations, Surrogate, relevant
 from torch_hbq.models.family import Region
+from torch_hbq.models.mixture import effective_size
 from torch_hbq.sampling import Sampler
 
 __all__ = ["FRAME_DEADLINE", "MOST_POINTS", "Fitter", "modes_in", "survey_of"]
@@ -35,6 +36,8 @@ FRAME_DEADLINE = 0.9
 FIRST_STEPS, LATER_STEPS = 8, 3
 # A box with many points and no model is fitted this many times, each in the last one's frame.
 FIRST_PASSES = 3
+# A value this far below the best holds no mass, and no GP could reach it from nearby points.
+CLIFF = 1e6
 # A GP takes at most this many points, since its cost grows with their cube.
 MOST_POINTS = 1500
 # The nodes of the rule: for a sketch, at least, and at most.
@@ -61,6 +64,7 @@ class Fitter:
         z, y = self.survey.scores.log_joint(data)
         if not y.isfinite().any():  # any stand-in will do, as the leaf's integral is zero
             y = -z.square().sum(1) / 2
+        y = y.where(y > y.max() - CLIFF, -math.inf)
         known = data.noise is not None and not data.fit_noise
         noise = data.noise.square() if data.noise is not None and known else torch.zeros_like(y)
         self.values = Evaluations(z, y, noise + data.relative_round_off**2)
@@ -161,7 +165,11 @@ class Fitter:
         boundary = None
         if not values.y[marks].isfinite().all():
             near = values.select(marks)
-            boundary = Boundary.fitted(near.z, near.y.isfinite(), *cloud.moments())
+            # The allowed points show the size of the allowed region, which the frame ignores.
+            allowed = Cloud(own.z, ((own.y - own.y.max()) / 4).softmax(0))
+            enough = effective_size(allowed.weights) > 2 * self.sampler.dim
+            moments = (allowed if enough else cloud).moments()
+            boundary = Boundary.fitted(near.z, near.y.isfinite(), *moments)
         surrogate = Surrogate.fitted(
             frame, own, hyperparameters, boundary, tune, region.data.fit_noise
         )
@@ -187,7 +195,8 @@ class Fitter:
         """How an earlier model did on the points that have come since, as `Progress` has it."""
         new = Evaluations(*(each[len(previous) :] for each in self.values))
         new = new._replace(y=new.y + (self.region.data.values.log_scale - previous.log_scale))
-        return torch.stack(previous.surrogate.errors(new.select(new.y.isfinite())), 1)
+        errors, heights = previous.surrogate.errors(new.select(new.y.isfinite()))
+        return torch.stack([errors / math.sqrt(previous.rule.point_variance), heights], 1)
 
     def _integral(self, surrogate: Surrogate, last: bool) -> Rule:
         """The rule is refined only where its error could reach the user."""

@@ -15,7 +15,7 @@ from gpytorch.kernels import Kernel
 from scipy.optimize import minimize
 from torch import Tensor
 
-from torch_hbq.coordinates.local_model import Array
+from torch_hbq.coordinates.local_model import Array, num_quadratic_terms
 
 __all__ = ["Hyperparameters", "ResidualKernel", "cholesky", "most_likely"]
 
@@ -25,6 +25,8 @@ QUADRATIC, RADIAL = 0.05, 0.3
 # Lengthscales lie within these multiples of the typical one.
 LENGTHSCALE_RANGE = (0.04, 5.0)
 LOG_VARIANCE_RANGE = (-25.0, 14.0)
+# The least variance of the rational quadratic while no point has tested the frame.
+UNTESTED_VARIANCE = 1.0
 # The nugget is a share of the rational quadratic's variance. For exact values it is kept small,
 # or a fit can settle on calling all that it does not understand noise.
 LOG_NUGGET_RANGE, LOG_NOISE_RANGE = (-28.0, -6.0), (-28.0, 8.0)
@@ -133,7 +135,12 @@ def most_likely(
         prior_slopes = np.r_[2 * spread + level / dim, np.zeros(2)]
         return value + spread @ spread + level**2 / 2, gradient + prior_slopes
 
-    bounds = [tuple(np.log(LENGTHSCALE_RANGE) + math.log(typical))] * dim + [LOG_VARIANCE_RANGE]
+    bounds = [tuple(np.log(LENGTHSCALE_RANGE) + math.log(typical))] * dim
+    # The frame can pass through about as many points as it has coefficients. Only the points beyond
+    # those can show that little is left for the GP.
+    spare = max(len(u) - num_quadratic_terms(dim) - 2 * dim - 1, 0)
+    least = max(math.log(UNTESTED_VARIANCE) - spare / (dim + 1), LOG_VARIANCE_RANGE[0])
+    bounds.append((least, LOG_VARIANCE_RANGE[1]))
     bounds.append(LOG_NOISE_RANGE if fit_noise else LOG_NUGGET_RANGE)
     # A variance near zero has no slope in its logarithm, so it starts where it can be felt. The
     # lengthscales start halfway back to the typical one, since the frame has moved under them.
@@ -166,6 +173,10 @@ class ResidualKernel(Kernel):
         """The dense covariance matrix."""
         own = replace(self._hyperparameters, lengthscales=self.lengthscale.flatten())
         return own.covariance(first, second)
+
+    def mean_embedding(self, *_: object) -> Tensor:
+        """Refuse: the GP models a logarithm in a frame, so its own integral means nothing."""
+        raise TypeError("the GP of a log density has no integral; use the result's integral_over")
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: object) -> Tensor:
         gram = self.gram(x1, x2)

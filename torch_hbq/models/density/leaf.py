@@ -27,7 +27,7 @@ __all__ = ["DensityLeaf", "Progress"]
 
 # A rule on nodes that were chosen for the purpose keeps about this share of the variance that its
 # forecast errors would give a plain average.
-FORECAST_SHARE = 0.1
+FORECAST_SHARE = 0.3
 # The forecasts that count: the latest, as a share of the GP's points, and at least this many.
 RECENT, LEAST_RECENT = 0.25, 10
 # Pending points beyond this many are ignored when choosing new ones, to bound the cost.
@@ -42,8 +42,8 @@ class Progress:
         sketch: Whether the frame is only that of a climb.
         tuned_at: How many points the GP had when its hyperparameters were last fitted.
         framed_at: How many it had when other frames were last tried.
-        forecasts: ``k x 2`` errors that earlier fits made on points that they had not seen, and
-            the log densities there, relative to the top.
+        forecasts: ``k x 2`` errors that earlier fits made on points that they had not seen, over
+            their typical standard deviations; and the log densities there, relative to the top.
     """
 
     sketch: bool
@@ -98,12 +98,13 @@ class DensityLeaf(LeafModel):
         One term is the gap between the exponential of the GP's mean and the mean of its
         exponential. The other comes from the errors of forecasts, which rest on no assumption.
         """
-        variance = float(self.rule.weights @ self.rule.at.variance / 2) ** 2
+        variance = (self.rule.point_variance / 2) ** 2
         count = max(LEAST_RECENT, int(RECENT * len(self.rows)))
         errors, heights = self.progress.forecasts[-count:].unbind(1)
         if len(errors):
-            squares = (heights.clamp_max(0) / 2).softmax(0) @ errors.square()
-            variance += FORECAST_SHARE * float(squares) / len(errors)
+            # The points follow about the square root of the density, which gives their weights.
+            weighted = (heights.clamp_max(0) / 2).softmax(0) * errors
+            variance += FORECAST_SHARE * self.rule.point_variance * float(weighted.square().sum())
         return variance * self.figures.mean**2
 
     @cached_property

@@ -126,6 +126,11 @@ class Rule:
         return self.slopes @ self.at.whitened
 
     @cached_property
+    def point_variance(self) -> float:
+        """The GP's variance at a point, averaged over the posterior."""
+        return float(self.weights @ self.at.variance) + self.round_off
+
+    @cached_property
     def round_off(self) -> float:
         """The least variance of `log_mass` that the GP's algebra can resolve."""
         return RESOLUTION * float(self.weights @ self.surrogate.hyperparameters.variance(self.at.u))
@@ -169,6 +174,10 @@ def refined(
         sampler: The source of the nodes.
     """
     first = first_proposal(sampler.dim, sampler.device)
+    if surrogate.boundary is not None and len(surrogate.u) > 2 * sampler.dim:
+        # The allowed region may fill a speck of the frame, and the allowed points show where.
+        equal = torch.full_like(surrogate.targets, 1 / len(surrogate.u))
+        first = first.blended(Mixture.fitted(surrogate.u, equal), 0.5)
     rule = Rule.of(surrogate, contains, first, counts.start, sampler)
     for _ in range(MOST_ADAPTATIONS if counts.stop > counts.start else 1):
         if effective_size(rule.weights) > LEAST_EFFICIENCY * len(rule.weights):
