@@ -39,6 +39,9 @@ NEGLIGIBLE_MASS = 1e-5
 # A point is unexplained if it lies at less than this share of the depth that the modes imply.
 # Those below the second share come first.
 UNEXPLAINED, CLEARLY_UNEXPLAINED = 0.8, 0.5
+# In depths of the bulk: a peak within the first of the top may hide a rival mode, and the top
+# stands out if it leads all such peaks by the second.
+RIVAL, STANDS_OUT = 10.0, 4.0
 # A point that lies this much above a summit shows that the summit was none.
 CLEAR_RISE = 2.0
 # What noise of an unknown size is taken to be, while climbing.
@@ -198,14 +201,28 @@ class Survey(Coordinates):
     def _rugged(self) -> bool:
         """Whether new modes keep turning up, and the largest does not stand out from the rest."""
         masses = sorted((mode.log_mass(self.terrain.y) for mode in self.modes), reverse=True)
+        if len(self._unclimbed_peaks) > 1:
+            return bool(self._top - self._unclimbed_peaks.max() < STANDS_OUT * self._bulk)
         if len(masses) < 3 or self.returned:
             return False
         return masses[0] - masses[1] < 2 * (masses[1] - masses[-1]) + self._bulk
 
+    @cached_property
+    def _unclimbed_peaks(self) -> Array:
+        """On a line, the heights of the points that a dip on each side shows to be near a mode."""
+        z, y, _ = self.terrain
+        if z.shape[1] > 1 or not self.modes:
+            return y[:0]
+        order = z[:, 0].argsort()
+        inner, around = order[1:-1], np.maximum(y[order[:-2]], y[order[2:]])
+        least = np.maximum(around + self._clear_rise, self._top - RIVAL * self._bulk)
+        return y[np.setdiff1d(inner[y[inner] > least], self._summits)]
+
     def _allowance(self, size: int) -> float:
         """How many evaluations the search may take, in a run that has ``size`` of them."""
         size = max(size, min(self.budget, usual_budget(self.terrain.z.shape[1])))
-        return min(SEARCH_SHARE * max(len(self.modes) - 1, 1), MOST_SEARCH_SHARE) * size
+        known = len(self.modes) + len(self._unclimbed_peaks)
+        return min(SEARCH_SHARE * max(known - 1, 1), MOST_SEARCH_SHARE) * size
 
     @property
     def _may_search(self) -> bool:

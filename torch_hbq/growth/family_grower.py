@@ -65,7 +65,7 @@ class FamilyGrower(Grower):
             elif due and (cut := family.promising_cut(self._region(node))):
                 node.tested_at, whole = size, self._worth([node])
                 self._split(node, cut)
-                if self._worth(node.children) < whole:
+                if node.children and self._worth(node.children) < whole:
                     node.branch(None, ())
         elif due and node.cut and family.may_join(self._region(node), node.cut, self._models(node)):
             node.tested_at, node.model = size, None
@@ -105,7 +105,10 @@ class FamilyGrower(Grower):
             node.model = model
 
     def _split(self, node: Node[Any], cut: Cut) -> None:
+        """Cut a leaf and fit its parts, unless that leaves one without data."""
         boxes = node.box.split(cut.axis, cut.position)
+        if not all(box.volume > 0 and len(node.data.within(box)) for box in boxes):
+            return
         node.branch(cut, tuple(Node(box, node.data.within(box), node.model) for box in boxes))
         for child in node.children:
             child.tested_at = len(child.data)
