@@ -313,3 +313,15 @@ def test_a_model_of_very_few_points_is_not_confident():
     run = runs(lambda X: likelihood.log_prob(X).sum(1), td.Normal(torch.zeros(3), 1), budget=40)
     for result in map(run, range(8)):
         assert result.status == "unresolved" or abs(result.mean - log_z) < 6 * result.std
+
+
+def test_four_modes_that_explain_all_values_are_resolved():
+    def squares(X):  # the data cannot tell the signs of the first two parameters
+        return bell(torch.cat([X[:, :2].abs(), X[:, 2:]], 1), (1.5, 1, -0.5), 0.1)
+
+    one = stats.norm(0, math.hypot(2, 0.1)).logpdf([1.5, 1, -0.5]).sum()
+    log_z = math.log(4) + 3 * math.log(0.1 * math.sqrt(2 * math.pi)) + one
+    results = assert_mostly_right(
+        runs(squares, td.Normal(torch.zeros(3), 2), budget=400), log_z, 0.1
+    )
+    assert any(result.status is not hbq.Status.UNRESOLVED for result in results)

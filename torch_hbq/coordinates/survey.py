@@ -75,7 +75,7 @@ class Survey(Coordinates):
         candidates: The rows of the points from which a climb may start.
         searched: How many evaluations the search for further modes has taken.
         mirrored: The modes whose images have been evaluated.
-        returned: Whether the latest climb ended at a known mode.
+        returned: Whether the latest climb, or batch of draws, led to known modes only.
         spare: Whether the models need no more points for now, so that the search is free.
     """
 
@@ -160,7 +160,7 @@ class Survey(Coordinates):
             return None
         usual = max(sampler.dim + 2, round(DRAW_GROWTH * len(self.terrain.y)))
         draws = self._draws(sampler, wanted or usual, fresh)
-        return torch.cat([new(self._images())[: 2 * sampler.dim], draws])
+        return torch.cat([new(self._images()), draws])
 
     @property
     def _bulk(self) -> float:
@@ -227,7 +227,7 @@ class Survey(Coordinates):
     @property
     def _may_search(self) -> bool:
         """Whether the search has evaluations left. It gets more each time that a run doubles."""
-        if self.spare:
+        if self.spare or self._rugged:
             return self._spent < LAST_CLIMBS
         last = LAST_DRAWS if len(self.modes) < 3 else LAST_CLIMBS
         size = 2 ** int(np.log2(len(self.terrain.y)))
@@ -245,8 +245,8 @@ class Survey(Coordinates):
         return self._may_search or (bool(self._unmirrored) and self._spent < LAST_CLIMBS)
 
     def _images(self) -> Array:
-        """The images of the modes that have not been mirrored, where no mode is known."""
-        each = (self.symmetries.images(mode.centre) for mode in self._unmirrored)
+        """The images of the next mode that has not been mirrored, where no mode is known."""
+        each = (self.symmetries.images(mode.centre) for mode in self._unmirrored[:1])
         images = np.concatenate([self.starts[:0], *each])
         for mode in self.modes:
             images = images[mode.depth(images) > 2 * self._bulk]
@@ -260,9 +260,9 @@ class Survey(Coordinates):
             return replace(self, modes=(), climb=None)._after(terrain)
         if self._scouting:
             # A small batch may not have had room for all images.
-            near = np.abs(self._images()[: 2 * terrain.z.shape[1], None] - terrain.z).max(2)
+            near = np.abs(self._images()[:, None] - terrain.z).max(2)
             done = (near.min(1) < SAME_POINT).all()
-            mirrored = self.modes if done else self.mirrored
+            mirrored = (*self.mirrored, *self._unmirrored[:1]) if done else self.mirrored
             survey = replace(survey, candidates=(*self.candidates, *new), mirrored=mirrored)
         if not self.ascending and (self._scouting or self.climb):
             survey = replace(survey, searched=self.searched + len(new))
@@ -272,7 +272,8 @@ class Survey(Coordinates):
             survey = survey._with(self.climb.advanced(terrain))
         while survey.climb is None and (row := survey._next_start()) is not None:
             survey = survey._starting(row)
-        return survey
+        all_explained = self._scouting and not self._unmirrored and survey.modes == self.modes
+        return replace(survey, returned=True) if all_explained and not survey.climb else survey
 
     def _with(self, climb: Climb) -> Survey:
         """The survey after a climb has moved. It may have arrived, or be given up."""
@@ -330,7 +331,9 @@ class Survey(Coordinates):
         rows = rows[
             shares < (CLEARLY_UNEXPLAINED if (shares < CLEARLY_UNEXPLAINED).any() else UNEXPLAINED)
         ]
-        if not len(rows) or (self._scouting and self._unmirrored):
+        if not len(rows):
             return None
         row = int(rows[y[rows].argmax()])
-        return row if self._may_search or y[row] > self._top - self._bulk else None
+        # A mode's images may offer a better start, so lesser points wait for them.
+        in_turn = self._may_search and not self._unmirrored
+        return row if in_turn or y[row] > self._top - self._bulk else None

@@ -15,6 +15,8 @@ from torch_hbq.coordinates.local_model import Array
 
 __all__ = ["Symmetries"]
 
+IMAGES_PER_AXIS = 3
+
 
 @dataclass(frozen=True)
 class Symmetries:
@@ -49,7 +51,9 @@ class Symmetries:
         swaps = [_swapped(z, pairs) for pairs in (*together, *([pair] for pair in self.pairs))]
         # Swapping two components also mirrors their weight.
         mirrored = [np.where(swap == z, -z, swap) for swap in swaps[: dim - 1] if (swap != z).any()]
-        return np.array([*flips[:2], *mirrored, *swaps[: dim - 1], *flips[2:], *swaps[dim - 1 :]])
+        images = np.array([*flips, *mirrored, *swaps])
+        _, firsts = np.unique(images, axis=0, return_index=True)
+        return images[np.sort(firsts)][: IMAGES_PER_AXIS * dim]
 
 
 def _swapped(z: Array, pairs: list[tuple[int, int]]) -> Array:
