@@ -16,10 +16,8 @@ import numpy as np
 from torch_hbq.coordinates.local_model import Array, LocalModel, num_quadratic_terms, wall
 from torch_hbq.coordinates.normal_scores import INNER_REACH
 
-__all__ = ["ROUND_SIZE", "Climb", "Terrain"]
+__all__ = ["Climb", "Terrain"]
 
-# A round has the step and one point that sharpens the model. More would leave fewer steps.
-ROUND_SIZE = 2
 # The first and the largest radius of the region, in standard deviations of the prior.
 FIRST_RADIUS, LARGEST_RADIUS = 0.6, 1.2
 GROWTH, SHRINKAGE = 1.6, 0.7
@@ -82,9 +80,17 @@ class Climb:
         return self.terrain.z[self.top]
 
     @property
+    def round_size(self) -> int:
+        """The points of one round: the step, and those that sharpen the model.
+
+        One of the latter leaves the most steps, but above ten axes the model would fall behind.
+        """
+        return max(2, len(self.axes) // 2 - 3)
+
+    @property
     def arrived(self) -> bool:
         """Whether it has found a summit, or makes no headway, as on a kink or against a wall."""
-        patience = num_quadratic_terms(len(self.axes)) + 15 * ROUND_SIZE
+        patience = num_quadratic_terms(len(self.axes)) + 15 * self.round_size
         return self.calm >= CALM_ROUNDS or self.idle >= patience
 
     def local(self, z: Array) -> Array:
@@ -130,7 +136,7 @@ class Climb:
         """``count x d`` scores: the step, then the most useful of ``m x d`` random directions."""
         around = directions / np.linalg.norm(directions, axis=1, keepdims=True)
         # A large batch also tries a longer step and a shorter one, to make up for its few rounds.
-        lengths = [1.0, 2.0, 0.4][: 1 + max(count - ROUND_SIZE, 0) // 2]
+        lengths = [1.0, 2.0, 0.4][: 1 + max(count - self.round_size, 0) // 2]
         candidates = np.r_[np.outer(lengths, self.step), SPREAD * (self.step + around)]
         picks = self.model.most_informative(candidates, len(lengths), count - len(lengths))
         return self._scores(candidates[[*range(len(lengths)), *picks]])
@@ -141,7 +147,7 @@ class Climb:
         points = self.local(terrain.z)
         own = seen + np.flatnonzero(np.linalg.norm(points[seen:], axis=1) <= REACH)
         misses = np.linalg.norm(points - self.step, axis=1)
-        if len(own) < ROUND_SIZE * (1 if misses.min() < 0.05 else 3):
+        if len(own) < self.round_size * (1 if misses.min() < 0.05 else 3):
             return self
         best = int(own[y[own].argmax()])
         rises, promised = y[own] - y[self.top], float(self.model.gain(self.step))
@@ -159,7 +165,7 @@ class Climb:
             best if rises.max() > 0 else self.top,
             self._resized(achieved, rises),
             self.calm + 1 if calm else 0,
-            0 if rose else self.idle + min(len(own), 3 * ROUND_SIZE),
+            0 if rose else self.idle + min(len(own), 3 * self.round_size),
             best if rose else self.foothold,
         )
 

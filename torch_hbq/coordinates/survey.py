@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_hbq.coordinates.base import Coordinates
-from torch_hbq.coordinates.climb import ROUND_SIZE, Climb, Terrain
+from torch_hbq.coordinates.climb import Climb, Terrain
 from torch_hbq.coordinates.local_model import Array
 from torch_hbq.coordinates.mode import Mode
 from torch_hbq.coordinates.normal_scores import NormalScores, bulk_depth
@@ -150,7 +150,7 @@ class Survey(Coordinates):
             return fresh(self.scores.to_unit(torch.as_tensor(z, device=sampler.device)))
 
         if self.climb is not None:
-            count = wanted or ROUND_SIZE
+            count = wanted or self.climb.round_size
             draws = sampler.shifted(20 * sampler.dim + 2 * count).clamp(1e-9, 1 - 1e-9)
             directions = torch.special.ndtri(draws).cpu().numpy()
             points = new(self.climb.propose(directions, count))
