@@ -11,7 +11,7 @@ from benchmarks.ablations import ABLATIONS
 from benchmarks.modes import Benchmark
 from benchmarks.suites import SUITES, select
 from torch_hbq.experiments.report import write_trials
-from torch_hbq.method import PRESETS
+from torch_hbq.run.method import PRESETS
 
 SEEDS, MAX_BUDGET = 10, 1024
 QUICK_SEEDS, QUICK_MAX_BUDGET = 2, 128

@@ -6,15 +6,15 @@ import numpy as np
 import torch
 
 from torch_hbq import Box, Integrator
+from torch_hbq.coordinates.observations import Observations
 from torch_hbq.kernels import Matern
-from torch_hbq.models.cohort import Cohort, Process
 from torch_hbq.models.fit_problem import Fit, FitProblem, ModelSpace
+from torch_hbq.models.gp_batch import GPBatch, Process
 from torch_hbq.models.leaf import leaves_of
 from torch_hbq.models.sample import Hypothesis, Sample
-from torch_hbq.observations import Observations
 from torch_hbq.recombination import IndependentSum
-from torch_hbq.sampling import Sampler
 from torch_hbq.strategies import Context, PenalisedComplexity
+from torch_hbq.support.sampling import Sampler
 from torch_hbq.tree import Node, Tree
 from torch_hbq.warps import Identity
 
@@ -65,12 +65,12 @@ def leaf_of(data, kernel=MATERN, lengthscale=0.5, warp=IDENTITY, **options):
     return leaves_of([Fit(problem, hypothesis, -math.inf, -math.inf)])[0]
 
 
-def cohort_of(X, targets, kernel, mean=0.0, offset=0.0, **options):
+def batch_of(X, targets, kernel, mean=0.0, offset=0.0, **options):
     """One GP with this kernel's own lengthscales."""
     dim = X.shape[1]
     lengthscales = kernel.lengthscale[0].expand(dim).tolist()
     process = Process((kernel,) * dim, lengthscales, X, targets, mean, offset, 1e-13, **options)
-    return Cohort.conditioned([process])
+    return GPBatch.conditioned([process])
 
 
 def tree_of(X, Y, cuts=(), recombination=None, **options):

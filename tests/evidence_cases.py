@@ -5,10 +5,10 @@ import math
 import numpy as np
 import torch
 from scipy import stats
-from surrogate_cases import tensor
 from torch import distributions as td
 
 import torch_hbq as hbq
+from tests.surrogate_cases import tensor
 
 
 def bell(X, centre, width):

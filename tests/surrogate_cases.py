@@ -6,11 +6,11 @@ import pytest
 import torch
 
 import torch_hbq as hbq
-from torch_hbq.domain import Domain
+from torch_hbq.coordinates.domain import Domain
 from torch_hbq.kernels import RBF, Matern
-from torch_hbq.learner import Learner
-from torch_hbq.ledger import Ledger
 from torch_hbq.models.family import Setting
+from torch_hbq.run.evaluation_log import EvaluationLog
+from torch_hbq.run.learner import Learner
 from torch_hbq.strategies import CoordinateSearch, Goal
 from torch_hbq.warps import Identity, Log, SquareRoot
 
@@ -55,7 +55,7 @@ def jump(X):
 
 def from_logarithms(X, log_Y, lower, upper, method):
     """The result of a run whose values are logarithms."""
-    ledger = Ledger(Domain(lower, upper), None, logarithmic=True)
+    ledger = EvaluationLog(Domain(lower, upper), None, logarithmic=True)
     ledger.record(X, log_Y)
     method = replace(method, eager_splits=True)
     setting = Setting(ledger.domain.chart, True, False, len(X), 0.0, X[:0])

@@ -18,9 +18,18 @@ from functools import reduce
 from pathlib import Path
 
 import pytest
-from release_record import RUNS, arguments, ask, command_line, config_keys, members, roots, tell
 
 import torch_hbq as hbq
+from tests.release_record import (
+    RUNS,
+    arguments,
+    ask,
+    command_line,
+    config_keys,
+    members,
+    roots,
+    tell,
+)
 
 RELEASES = sorted((Path(__file__).parent / "fixtures" / "releases").glob("*/"))
 each_run = pytest.mark.parametrize("name", RUNS)

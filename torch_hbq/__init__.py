@@ -4,20 +4,21 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torch_hbq.api import from_data, integrate
-    from torch_hbq.batch import BatchResult, integrate_batch
-    from torch_hbq.box import Box
-    from torch_hbq.distribution_integrator import DistributionIntegrator
-    from torch_hbq.errors import IntegrandError
+    from torch_hbq.api.batch import integrate_batch
+    from torch_hbq.api.boxes import from_data, integrate
+    from torch_hbq.api.expectations import expectation, log_evidence
+    from torch_hbq.api.fitted_model import integrate_model
+    from torch_hbq.coordinates.box import Box
     from torch_hbq.evaluation.command import Command
     from torch_hbq.evaluation.journal import JournalError, JournalWriteError
     from torch_hbq.evaluation.umbridge_model import UMBridgeModel
-    from torch_hbq.expectations import expectation, log_evidence
-    from torch_hbq.fitted_model import integrate_model
-    from torch_hbq.integrator import Integrator
-    from torch_hbq.method import Method
-    from torch_hbq.result import Result
-    from torch_hbq.status import Status
+    from torch_hbq.run.batch_result import BatchResult
+    from torch_hbq.run.distribution_integrator import DistributionIntegrator
+    from torch_hbq.run.errors import IntegrandError
+    from torch_hbq.run.integrator import Integrator
+    from torch_hbq.run.method import Method
+    from torch_hbq.run.result import Result
+    from torch_hbq.support.status import Status
 
 __all__ = [
     "BatchResult",
@@ -42,24 +43,24 @@ __all__ = [
 
 # Names are imported on first use, so that the command line's help does not wait for torch.
 _HOMES = {
-    "BatchResult": "batch",
-    "Box": "box",
+    "BatchResult": "run.batch_result",
+    "Box": "coordinates.box",
     "Command": "evaluation.command",
-    "DistributionIntegrator": "distribution_integrator",
-    "IntegrandError": "errors",
-    "Integrator": "integrator",
+    "DistributionIntegrator": "run.distribution_integrator",
+    "IntegrandError": "run.errors",
+    "Integrator": "run.integrator",
     "JournalError": "evaluation.journal",
     "JournalWriteError": "evaluation.journal",
-    "Method": "method",
-    "Result": "result",
-    "Status": "status",
+    "Method": "run.method",
+    "Result": "run.result",
+    "Status": "support.status",
     "UMBridgeModel": "evaluation.umbridge_model",
-    "expectation": "expectations",
-    "from_data": "api",
-    "integrate": "api",
-    "integrate_batch": "batch",
-    "integrate_model": "fitted_model",
-    "log_evidence": "expectations",
+    "expectation": "api.expectations",
+    "from_data": "api.boxes",
+    "integrate": "api.boxes",
+    "integrate_batch": "api.batch",
+    "integrate_model": "api.fitted_model",
+    "log_evidence": "api.expectations",
 }
 # The public modules. Every other one is internal.
 _SUBMODULES = (

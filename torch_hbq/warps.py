@@ -9,8 +9,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torch_hbq.observations import Values
-from torch_hbq.validation import check_number
+from torch_hbq.coordinates.observations import Values
+from torch_hbq.support.validation import check_number
 
 __all__ = ["Identity", "Log", "Logarithmic", "SoftLog", "SquareRoot", "Values", "Warp"]
 

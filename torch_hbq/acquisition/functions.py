@@ -13,8 +13,8 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.utils.transforms import concatenate_pending_points, t_batch_mode_transform
 from torch import Tensor
 
-from torch_hbq.surrogate import TreeModel
-from torch_hbq.surrogate.process import Sites, TreeProcess
+from torch_hbq.analysis import TreeModel
+from torch_hbq.analysis.process import Sites, TreeProcess
 
 __all__ = ["IntegralVarianceReduction", "MutualInformation", "UncertaintySampling"]
 

@@ -9,7 +9,7 @@ from torch_hbq.cli.config import load_config
 from torch_hbq.cli.errors import ExitCode, fail, reporting
 from torch_hbq.cli.options import ConfigArgument
 from torch_hbq.cli.schema import RunConfig
-from torch_hbq.tables import format_points
+from torch_hbq.cli.tables import format_points
 
 
 def ask(

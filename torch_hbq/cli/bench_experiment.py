@@ -14,7 +14,7 @@ from torch_hbq.cli.user_code import import_file, split_reference
 from torch_hbq.experiments import Experiment
 from torch_hbq.experiments.rules import RULES
 from torch_hbq.experiments.summary import STATISTICS
-from torch_hbq.method import PRESETS
+from torch_hbq.run.method import PRESETS
 
 
 def build_experiment(config: BenchConfig, folder: Path, only: Sequence[str]) -> Experiment:

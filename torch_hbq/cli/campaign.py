@@ -13,15 +13,15 @@ from pathlib import Path
 from torch_hbq.cli.errors import ConfigError
 from torch_hbq.cli.method_table import build_method
 from torch_hbq.cli.schema import RunConfig
+from torch_hbq.cli.tables import Row, Table, TableError
+from torch_hbq.cli.tables.rounding import Point, into_limits, restore_points
 from torch_hbq.cli.target import start_run
 from torch_hbq.evaluation.checkpoint import open_journal, tell_records
 from torch_hbq.evaluation.journal import Journal
 from torch_hbq.evaluation.records import Record
-from torch_hbq.integrator import Integrator
-from torch_hbq.ledger import MAX_EVALUATIONS
-from torch_hbq.tables import Row, Table, TableError
-from torch_hbq.tables.names import VALUE, default_axes
-from torch_hbq.tables.rounding import Point, into_limits, restore_points
+from torch_hbq.run.evaluation_log import MAX_EVALUATIONS
+from torch_hbq.run.integrator import Integrator
+from torch_hbq.support.names import VALUE, default_axes
 
 # Spreadsheets keep 15 digits, so a value that went through one may differ by this much.
 SAME_VALUE = 1e-14

@@ -21,11 +21,11 @@ def demo(
     """Compare three growth curves on real data by their evidence, and plot the best one."""
     import torch
 
-    from torch_hbq.coordinates.survey import usual_budget
-    from torch_hbq.digits import aligned
-    from torch_hbq.expectations import log_evidence
+    from torch_hbq.api.expectations import log_evidence
+    from torch_hbq.coordinates.posterior.survey import usual_budget
     from torch_hbq.problems.onions import CURVES
-    from torch_hbq.status import Status
+    from torch_hbq.support.digits import aligned
+    from torch_hbq.support.status import Status
 
     typer.echo(INTRODUCTION)
     results = {

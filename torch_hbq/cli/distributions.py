@@ -8,10 +8,10 @@ from collections.abc import Sequence
 import torch
 from torch import distributions
 
-from torch_hbq.charts import read_distribution
-from torch_hbq.charts.torch_families import TWINS
 from torch_hbq.cli.errors import ConfigError, unknown
 from torch_hbq.cli.schema import DistributionTable
+from torch_hbq.coordinates.charts import read_distribution
+from torch_hbq.coordinates.charts.torch_families import TWINS
 
 __all__ = ["build_distributions"]
 

@@ -11,8 +11,8 @@ from typing import NoReturn
 
 import typer
 
+from torch_hbq.cli.tables import TableError
 from torch_hbq.evaluation.journal import JournalError, JournalWriteError
-from torch_hbq.tables import TableError
 
 
 class ExitCode(IntEnum):

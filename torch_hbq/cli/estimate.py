@@ -8,12 +8,12 @@ import typer
 from torch_hbq.cli import report
 from torch_hbq.cli.errors import ExitCode, fail, reporting
 from torch_hbq.cli.options import DecimalOption, JsonOption, SkipEmptyOption, TableArgument
-from torch_hbq.tables import Row, Table, TableError, read_table
-from torch_hbq.tables.names import check_names
-from torch_hbq.tables.numbers import parse_number
+from torch_hbq.cli.tables import Row, Table, TableError, read_table
+from torch_hbq.support.names import check_names
+from torch_hbq.support.numbers import parse_number
 
 if TYPE_CHECKING:
-    from torch_hbq.result import Result
+    from torch_hbq.run.result import Result
 
 Ends = tuple[float, float]
 
@@ -110,7 +110,7 @@ def _check_repeats(rows: list[Row]) -> None:
 def _integrate(
     rows: list[Row], limits: list[Ends], method: str, noise: float | Literal["fit"] | None
 ) -> "Result":
-    from torch_hbq.tables.rounding import into_limits
+    from torch_hbq.cli.tables.rounding import into_limits
 
     lower, upper = zip(*limits, strict=True)
     rows = [into_limits(row, lower, upper) for row in rows]
@@ -122,7 +122,7 @@ def _integrate(
 
     import torch
 
-    from torch_hbq.api import from_data
+    from torch_hbq.api.boxes import from_data
 
     deviations = torch.tensor(own_noise, dtype=torch.float64) if own_noise else noise
     X, Y = [row.x for row in rows], [row.y for row in rows]

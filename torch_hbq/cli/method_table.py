@@ -8,7 +8,7 @@ from typing import Any
 from torch_hbq import kernels, models, recombination, strategies, warps
 from torch_hbq.cli.errors import ConfigError
 from torch_hbq.cli.objects import Builder
-from torch_hbq.method import Method
+from torch_hbq.run.method import Method
 
 
 def build_method(table: Mapping[str, Any], where: str = "method") -> Method:

@@ -8,7 +8,7 @@ import typer
 from torch_hbq.cli.errors import ExitCode, fail
 
 if TYPE_CHECKING:
-    from torch_hbq.result import Result
+    from torch_hbq.run.result import Result
 
 SUFFIXES = (".png", ".pdf", ".svg")
 

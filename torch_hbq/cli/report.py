@@ -6,11 +6,11 @@ import json
 import math
 from typing import TYPE_CHECKING, Any
 
-from torch_hbq.digits import significant_digits
+from torch_hbq.support.digits import significant_digits
 
 if TYPE_CHECKING:
-    from torch_hbq.result import Result
-    from torch_hbq.surrogate import ParameterPosterior
+    from torch_hbq.analysis import ParameterPosterior
+    from torch_hbq.run.result import Result
 
 LEVEL = 0.95
 

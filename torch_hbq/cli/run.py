@@ -13,11 +13,11 @@ from torch_hbq.cli.errors import ConfigError, ExitCode, fail, reporting
 from torch_hbq.cli.options import JsonOption
 from torch_hbq.cli.picture import PlotOption, save_picture
 from torch_hbq.cli.schema import RunConfig
-from torch_hbq.errors import IntegrandError
 from torch_hbq.evaluation.journal import JournalError
+from torch_hbq.run.errors import IntegrandError
 
 if TYPE_CHECKING:
-    from torch_hbq.result import Result
+    from torch_hbq.run.result import Result
 
 
 def run(

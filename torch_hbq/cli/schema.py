@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_
 
 from torch_hbq.cli.config import Table
 from torch_hbq.cli.user_code import split_reference
-from torch_hbq.tables.names import VALUE, check_names, default_axes
+from torch_hbq.support.names import VALUE, check_names, default_axes
 
 MAX_WORKERS = 1024  # Each is a thread on this machine. More call for a cluster.
 

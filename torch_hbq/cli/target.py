@@ -15,12 +15,12 @@ from torch_hbq.cli.distributions import build_distributions
 from torch_hbq.cli.errors import ConfigError, unknown
 from torch_hbq.cli.schema import IntegrandTable, ProblemTable, RunConfig
 from torch_hbq.cli.user_code import import_file, split_reference
-from torch_hbq.distribution_integrator import DistributionIntegrator
 from torch_hbq.evaluation.command import Command
 from torch_hbq.evaluation.simulator import SimulatorError
 from torch_hbq.evaluation.umbridge_model import UMBridgeModel
-from torch_hbq.integrator import Integrator
-from torch_hbq.method import Method
+from torch_hbq.run.distribution_integrator import DistributionIntegrator
+from torch_hbq.run.integrator import Integrator
+from torch_hbq.run.method import Method
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from torch_hbq.cli.options import (
     TableArgument,
 )
 from torch_hbq.cli.schema import RunConfig
-from torch_hbq.tables import read_table
+from torch_hbq.cli.tables import read_table
 
 
 def tell(

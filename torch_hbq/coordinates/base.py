@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from torch_hbq.observations import Observations
-from torch_hbq.sampling import Sampler
+from torch_hbq.coordinates.observations import Observations
+from torch_hbq.support.sampling import Sampler
 
 __all__ = ["Coordinates"]
 

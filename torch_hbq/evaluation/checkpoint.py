@@ -19,7 +19,7 @@ from torch import Tensor
 
 from torch_hbq.evaluation.journal import Journal
 from torch_hbq.evaluation.records import Record, Subject
-from torch_hbq.integrator import Integrator
+from torch_hbq.run.integrator import Integrator
 
 __all__ = ["Checkpoint", "Piece", "open_journal", "tell_records"]
 

@@ -16,9 +16,9 @@ from typing import IO
 import psutil
 
 from torch_hbq.evaluation.simulator import Simulator, SimulatorError
-from torch_hbq.tables.names import default_axes
-from torch_hbq.tables.numbers import parse_number
-from torch_hbq.validation import check_count, check_number
+from torch_hbq.support.names import default_axes
+from torch_hbq.support.numbers import parse_number
+from torch_hbq.support.validation import check_count, check_number
 
 __all__ = ["Command"]
 

@@ -15,15 +15,15 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torch_hbq.errors import IntegrandError
 from torch_hbq.evaluation.checkpoint import Checkpoint, Piece, open_journal
 from torch_hbq.evaluation.integrand import Integrand
 from torch_hbq.evaluation.journal import JournalWriteError
 from torch_hbq.evaluation.workers import Workers
-from torch_hbq.integrator import Integrator
-from torch_hbq.result import Result
-from torch_hbq.status import Status
-from torch_hbq.validation import check_count
+from torch_hbq.run.errors import IntegrandError
+from torch_hbq.run.integrator import Integrator
+from torch_hbq.run.result import Result
+from torch_hbq.support.status import Status
+from torch_hbq.support.validation import check_count
 
 __all__ = ["drive"]
 

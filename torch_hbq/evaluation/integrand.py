@@ -8,10 +8,10 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_hbq.domain import as_real_tensor
-from torch_hbq.errors import IntegrandError
+from torch_hbq.coordinates.domain import as_real_tensor
 from torch_hbq.evaluation.simulator import Simulator
-from torch_hbq.validation import check_instance
+from torch_hbq.run.errors import IntegrandError
+from torch_hbq.support.validation import check_instance
 
 __all__ = ["BatchError", "Integrand", "NotRealError", "ShapeError"]
 

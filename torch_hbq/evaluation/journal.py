@@ -13,7 +13,7 @@ from filelock import FileLock, Timeout
 from torch_hbq.evaluation.records import FORMAT, VERSION, Record, Subject, decode, encode
 
 if TYPE_CHECKING:
-    from torch_hbq.result import Result
+    from torch_hbq.run.result import Result
 
 __all__ = ["Journal", "JournalError", "JournalWriteError"]
 

@@ -10,9 +10,9 @@ from typing import Any
 from torch_hbq import problems as catalogue
 from torch_hbq.experiments.rules import RULES, Rule
 from torch_hbq.experiments.trial import Draw, Trial
-from torch_hbq.method import PRESETS, Method
 from torch_hbq.problems import Problem
-from torch_hbq.validation import check_count, check_number
+from torch_hbq.run.method import PRESETS, Method
+from torch_hbq.support.validation import check_count, check_number
 
 __all__ = ["Experiment"]
 

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hbq.box import Box
+from torch_hbq.coordinates.box import Box
 from torch_hbq.problems import Problem
-from torch_hbq.sampling import Sampler
+from torch_hbq.support.sampling import Sampler
 
 __all__ = ["RULES", "Estimate", "Rule", "monte_carlo", "sobol"]
 

@@ -15,7 +15,7 @@ from tqdm import tqdm
 from torch_hbq.experiments.experiment import Experiment
 from torch_hbq.experiments.fingerprint import fingerprint
 from torch_hbq.experiments.trial import Record, Trial
-from torch_hbq.validation import check_count, check_instance
+from torch_hbq.support.validation import check_count, check_instance
 
 __all__ = ["run"]
 

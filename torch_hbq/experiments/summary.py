@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from torch_hbq.experiments.trial import Record
-from torch_hbq.status import Status
+from torch_hbq.support.status import Status
 
 __all__ = ["DEFAULT_STATISTICS", "STATISTICS", "Cell", "cells", "check_statistics", "summarise"]
 

@@ -11,13 +11,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_hbq.api import integrate
+from torch_hbq.api.boxes import integrate
 from torch_hbq.experiments.rules import Estimate, Rule
 from torch_hbq.kernels import Matern
-from torch_hbq.method import Method
 from torch_hbq.problems import PiecewiseProblem, Problem
-from torch_hbq.status import Status
+from torch_hbq.run.method import Method
 from torch_hbq.strategies.stopping import HALF_WIDTH
+from torch_hbq.support.status import Status
 
 __all__ = ["Draw", "Record", "Trial"]
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_hbq.kernels.series import SeriesKernel
-from torch_hbq.validation import check_count, check_number
+from torch_hbq.support.validation import check_count, check_number
 
 __all__ = ["Chebyshev"]
 

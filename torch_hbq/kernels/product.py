@@ -13,7 +13,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from torch_hbq.box import Box
+from torch_hbq.coordinates.box import Box
 
 __all__ = ["ProductKernel"]
 

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_hbq.box import Box
+from torch_hbq.coordinates.box import Box
 from torch_hbq.kernels.bank import KernelBank, Points
 
 __all__ = ["ORDERS", "RadialBank"]
@@ -23,7 +23,7 @@ LOG_T_RANGE, LOG_T_STEP = (-14.0, 3.25), 0.5
 
 
 class RadialBank(KernelBank):
-    """``b`` kernels ``exp(-r)`` or ``(1 + r) exp(-r)``, for a cohort without a warp.
+    """``b`` kernels ``exp(-r)`` or ``(1 + r) exp(-r)``, for a batch without a warp.
 
     Args:
         orders: ``b`` of the `ORDERS`.

@@ -13,7 +13,7 @@ from botorch.sampling import MCSampler
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from torch import Tensor
 
-from torch_hbq.validation import check_instance
+from torch_hbq.support.validation import check_instance
 
 __all__ = [
     "ExactMultitaskNormal",

@@ -16,12 +16,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torch_hbq.models.grouping import Bulk, batch_entries, in_groups, padded
+from torch_hbq.models.grouping import Footprint, batch_entries, in_groups, padded
 from torch_hbq.models.likelihood import Batch, Trial, profile_log_likelihood
 from torch_hbq.models.priors import Array
 from torch_hbq.models.sample import Hypothesis, Sample
 from torch_hbq.models.stack import Stack
-from torch_hbq.pooling import pooled
+from torch_hbq.support.pooling import pooled
 from torch_hbq.warps import Warp
 
 __all__ = ["CutScan", "CutScores", "scan_cuts"]
@@ -60,12 +60,12 @@ class CutScores(NamedTuple):
 @pooled(patience=3)
 def scan_cuts(scans: Sequence[CutScan]) -> list[CutScores]:
     """The scores of each scan, on the host, where the cut is chosen."""
-    return in_groups(_scan, scans, _bulk)
+    return in_groups(_scan, scans, _footprint)
 
 
-def _bulk(scan: CutScan) -> Bulk:
+def _footprint(scan: CutScan) -> Footprint:
     count = len(scan.hypotheses)
-    return Bulk.of(scan.sample.X, count, len(scan.warps), matrices=count)
+    return Footprint.of(scan.sample.X, count, len(scan.warps), matrices=count)
 
 
 def _scan(scans: list[CutScan]) -> list[CutScores]:

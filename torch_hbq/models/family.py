@@ -11,12 +11,12 @@ from typing import Generic, NamedTuple, Self, TypeVar
 
 from torch import Tensor
 
-from torch_hbq.box import Box
-from torch_hbq.charts import Chart
 from torch_hbq.coordinates.base import Coordinates
+from torch_hbq.coordinates.box import Box
+from torch_hbq.coordinates.charts import Chart
+from torch_hbq.coordinates.observations import Observations
 from torch_hbq.models.gp import LeafGP
-from torch_hbq.observations import Observations
-from torch_hbq.sampling import Sampler
+from torch_hbq.support.sampling import Sampler
 
 __all__ = ["Cut", "Figures", "LeafModel", "Marginals", "ModelFamily", "Region", "Setting"]
 

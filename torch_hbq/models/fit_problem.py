@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from torch_hbq.box import Box
+from torch_hbq.coordinates.box import Box
 from torch_hbq.kernels import ProductKernel
 from torch_hbq.models.priors import Array, LengthscalePrior
 from torch_hbq.models.sample import Hypothesis, Sample

@@ -21,7 +21,7 @@ from torch_hbq.models.sample import (
     LOG_NOISE_RATIO_RANGE,
     Hypothesis,
 )
-from torch_hbq.pooling import pooled
+from torch_hbq.support.pooling import pooled
 
 __all__ = ["fit"]
 

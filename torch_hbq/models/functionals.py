@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_hbq.box import Box
+from torch_hbq.coordinates.box import Box
 from torch_hbq.kernels.bank import KernelBank, Points
 
 __all__ = ["BoxIntegral", "Functional", "GridSum", "PointSum", "halves"]

@@ -21,7 +21,7 @@ from linear_operator import to_linear_operator
 from torch import Tensor
 from torch.nn import Parameter
 
-from torch_hbq.box import Box
+from torch_hbq.coordinates.box import Box
 from torch_hbq.kernels import ProductKernel
 from torch_hbq.models.botorch_support import (
     ExactNormal,
@@ -30,7 +30,7 @@ from torch_hbq.models.botorch_support import (
     noise_variances,
     transformed,
 )
-from torch_hbq.models.cohort import CANCELLATION, NUGGET_GROWTH
+from torch_hbq.models.gp_batch import CANCELLATION, NUGGET_GROWTH
 from torch_hbq.models.sample import NUGGET
 
 __all__ = ["LeafGP"]

@@ -10,7 +10,7 @@ from gpytorch.priors import Prior
 
 from torch_hbq.models.priors import Array, LengthscalePrior
 from torch_hbq.models.sample import LOG_LENGTHSCALE_RANGE
-from torch_hbq.validation import check_instance
+from torch_hbq.support.validation import check_instance
 
 __all__ = ["as_lengthscale_prior"]
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-__all__ = ["MIDDLE", "Bulk", "batch_entries", "in_groups", "padded", "real_rows", "trimmed"]
+__all__ = ["MIDDLE", "Footprint", "batch_entries", "in_groups", "padded", "real_rows", "trimmed"]
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
@@ -24,7 +24,7 @@ ACCELERATOR_BATCH_ENTRIES = 2**24
 MIDDLE = 0.5
 
 
-class Bulk(NamedTuple):
+class Footprint(NamedTuple):
     """What decides an item's batch.
 
     Attributes:
@@ -42,8 +42,8 @@ class Bulk(NamedTuple):
     queries: int = 0
 
     @classmethod
-    def of(cls, X: Tensor, *kind: Hashable, matrices: int = 1, queries: int = 0) -> Bulk:
-        """The bulk of an item with ``n x d`` points."""
+    def of(cls, X: Tensor, *kind: Hashable, matrices: int = 1, queries: int = 0) -> Footprint:
+        """The footprint of an item with ``n x d`` points."""
         size, dim = X.shape
         return cls(size, X.device, (dim, *kind), matrices, queries)
 
@@ -56,28 +56,28 @@ def batch_entries(device: torch.device) -> int:
 def in_groups(
     work: Callable[[list[Item]], Sequence[Answer]],
     items: Sequence[Item],
-    bulk: Callable[[Item], Bulk],
+    footprint: Callable[[Item], Footprint],
 ) -> list[Answer]:
-    """The answers of ``work`` for all items, which it gets in groups of like bulk."""
+    """The answers of ``work`` for all items, which it gets in groups of like footprint."""
     if len(items) == 1:
         return list(work(list(items)))
-    bulks = list(map(bulk, items))
+    footprints = list(map(footprint, items))
     kinds: dict[Hashable, list[int]] = {}
-    for index, own in enumerate(bulks):
+    for index, own in enumerate(footprints):
         kinds.setdefault(own.kind, []).append(index)
     answers: dict[int, Answer] = {}
     for indices in kinds.values():
-        for group in _groups(indices, bulks):
+        for group in _groups(indices, footprints):
             answers.update(zip(group, work([items[index] for index in group]), strict=True))
     return [answers[index] for index in range(len(items))]
 
 
-def _groups(indices: list[int], bulks: Sequence[Bulk]) -> Iterator[list[int]]:
-    room = batch_entries(bulks[indices[0]].device)
+def _groups(indices: list[int], footprints: Sequence[Footprint]) -> Iterator[list[int]]:
+    room = batch_entries(footprints[indices[0]].device)
     group: list[int] = []
     area = filled = waste = 0
-    for index in sorted(indices, key=lambda each: -bulks[each].size):
-        size, _, _, matrices, queries = bulks[index]
+    for index in sorted(indices, key=lambda each: -footprints[each].size):
+        size, _, _, matrices, queries = footprints[index]
         waste += matrices * (area - size * size)
         if group and (waste > PADDING_ENTRIES or filled > room):
             yield group

@@ -12,19 +12,19 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torch_hbq.box import Box
+from torch_hbq.coordinates.box import Box
+from torch_hbq.coordinates.observations import Observations
 from torch_hbq.kernels import ProductKernel
-from torch_hbq.models.cohort import Cohort, Process
 from torch_hbq.models.family import Figures, LeafModel, Marginals
 from torch_hbq.models.fit_problem import Fit
 from torch_hbq.models.gp import LeafGP
-from torch_hbq.models.grouping import Bulk, in_groups
+from torch_hbq.models.gp_batch import GPBatch, Process
+from torch_hbq.models.grouping import Footprint, in_groups
 from torch_hbq.models.linearisation import linearised, value_and_jacobian
-from torch_hbq.models.outlook import Prospect, marginals, variance_reductions
+from torch_hbq.models.lookahead import Query, marginals, variance_reductions
 from torch_hbq.models.value_weights import exact_weights
 from torch_hbq.models.warped import Integral, first_order, integrals
-from torch_hbq.observations import Observations
-from torch_hbq.pooling import pooled
+from torch_hbq.support.pooling import pooled
 from torch_hbq.warps import Logarithmic
 
 __all__ = ["Leaf", "leaves_of"]
@@ -47,7 +47,7 @@ class Leaf(LeafModel):
 
     Attributes:
         fit: The chosen hypothesis and its likelihood.
-        single: The GP on the warped values, as a cohort of one.
+        single: The GP on the warped values, as a batch of one.
         process: That one.
         integral: The posterior of the integral over the GP's unit cube.
         box: The box.
@@ -56,7 +56,7 @@ class Leaf(LeafModel):
         sign: With ``log_scale``, what the values were divided by before the warp.
     """
 
-    def __init__(self, fit: Fit, single: Cohort, integral: Integral) -> None:
+    def __init__(self, fit: Fit, single: GPBatch, integral: Integral) -> None:
         super().__init__(fit.box, fit.problem.sample.data)
         self.fit, self.single, self.integral = fit, single, integral
         (self.process,) = single.processes
@@ -138,18 +138,18 @@ class Leaf(LeafModel):
 
         This needs no refit and no evaluation.
         """
-        (shares,) = variance_reductions([Prospect(self.single, self.integral, self.box.to_unit(X))])
+        (shares,) = variance_reductions([Query(self.single, self.integral, self.box.to_unit(X))])
         return self.volume**2 * shares
 
     def expecting(self, X: Tensor) -> Self:
         """This leaf as if ``q x d`` pending points had returned what it predicts."""
         local = self.box.to_unit(X)
-        single = Cohort.conditioned([self.process.extended(local, self._latent(X)[0])])
+        single = GPBatch.conditioned([self.process.extended(local, self._latent(X)[0])])
         return type(self)(self.fit, single, self.integral.given(single))
 
     def _latent(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The GP's ``q`` means and variances at ``q x d`` points."""
-        return marginals([Prospect(self.single, self.integral, self.box.to_unit(X))])[0]
+        return marginals([Query(self.single, self.integral, self.box.to_unit(X))])[0]
 
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """``q`` linearised means and standard deviations of the integrand at ``q x d`` points."""
@@ -249,20 +249,20 @@ class Leaf(LeafModel):
         single = self.single
         if corners.requires_grad:
             if single.factor.is_inference():  # autograd may not keep what was made in that mode
-                single = Cohort.conditioned([deepcopy(self.process)])
+                single = GPBatch.conditioned([deepcopy(self.process)])
             return linearised(lambda probe: self._integral_of(single, probe), corners)
         with torch.no_grad():
             whole = not ((corners[1] - corners[0]) / self.box.width).prod() < 1
             return self._moments[:2] if whole else self._integral_of(single, corners)
 
-    def _integral_of(self, single: Cohort, corners: Tensor) -> Tensor:
+    def _integral_of(self, single: GPBatch, corners: Tensor) -> Tensor:
         """`integral_over` for a GP in place of the leaf's own."""
         (integral,) = integrals(single, self.warp, Box(*self.box.to_unit(corners)))
         return Leaf(self.fit, single, integral)._moments[:2]
 
     def value_weights(self, box: Box, scaled: Tensor, shift_is_uniform: bool) -> Tensor:
         def moments(targets: Tensor) -> Tensor:
-            single = Cohort.conditioned([replace(self.process, targets=targets)])
+            single = GPBatch.conditioned([replace(self.process, targets=targets)])
             mean, variance = self._integral_of(single, torch.stack([box.lower, box.upper]))
             most_likely = single.residuals.square().mean()
             if math.isclose(most_likely.item(), self.outputscale, rel_tol=1e-2):
@@ -283,22 +283,22 @@ class Leaf(LeafModel):
 @pooled(patience=1)
 def leaves_of(fits: Sequence[Fit]) -> list[Leaf]:
     """Condition each fit's GP, and integrate it."""
-    return in_groups(_leaves_of, fits, _bulk)
+    return in_groups(_leaves_of, fits, _footprint)
 
 
-def _bulk(fit: Fit) -> Bulk:
+def _footprint(fit: Fit) -> Footprint:
     X, warp = fit.problem.sample.X, fit.hypothesis.warp
     order = 0 if warp.linear else first_order(*X.shape)
-    return Bulk.of(X, warp, order, queries=order ** X.shape[1] // len(X))
+    return Footprint.of(X, warp, order, queries=order ** X.shape[1] // len(X))
 
 
 def _leaves_of(fits: list[Fit]) -> list[Leaf]:
-    cohort = Cohort.conditioned([_process(fit) for fit in fits])
-    cube = Box.unit(fits[0].box.dim, cohort.X.device)
-    found = integrals(cohort, fits[0].hypothesis.warp, cube)
-    leaves = [Leaf(*parts) for parts in zip(fits, cohort.singles(), found, strict=True)]
+    gps = GPBatch.conditioned([_process(fit) for fit in fits])
+    cube = Box.unit(fits[0].box.dim, gps.X.device)
+    found = integrals(gps, fits[0].hypothesis.warp, cube)
+    leaves = [Leaf(*parts) for parts in zip(fits, gps.singles(), found, strict=True)]
     if len(leaves) > 1:  # for the price of one
-        for leaf, errors in zip(leaves, cohort.leave_one_out(), strict=True):
+        for leaf, errors in zip(leaves, gps.leave_one_out(), strict=True):
             leaf.leave_one_out = errors
     return leaves
 

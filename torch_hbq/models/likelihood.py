@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torch_hbq.kernels import IntegrableKernel, ProductKernel
 from torch_hbq.kernels.series import SeriesKernel
-from torch_hbq.models.grouping import Bulk, batch_entries, in_groups
+from torch_hbq.models.grouping import Footprint, batch_entries, in_groups
 from torch_hbq.models.sample import Hypothesis, Sample
 from torch_hbq.models.stack import Stack, pick
 
@@ -220,7 +220,9 @@ class Likelihoods:
             return [Stack(group)] * len(group)
 
         distinct = list(dict.fromkeys(samples))
-        stacks = in_groups(stacked, distinct, lambda s: Bulk.of(s.X, matrices=TRIALS_PER_STAGE))
+        stacks = in_groups(
+            stacked, distinct, lambda s: Footprint.of(s.X, matrices=TRIALS_PER_STAGE)
+        )
         self._stacks = dict(zip(distinct, stacks, strict=True))
 
     def __call__(

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_hbq.sampling import Sampler
+from torch_hbq.support.sampling import Sampler
 
 __all__ = ["Mixture", "adapt", "effective_size"]
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_hbq.validation import check_number
+from torch_hbq.support.validation import check_number
 
 __all__ = ["AnchoredLogNormal", "LengthscalePrior", "PenalisedComplexity"]
 

@@ -14,14 +14,14 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from torch_hbq.box import Box
+from torch_hbq.coordinates.box import Box
 from torch_hbq.kernels.radial import ORDERS
-from torch_hbq.models.cohort import Cohort, Process
-from torch_hbq.models.grouping import Bulk, in_groups, padded
+from torch_hbq.models.gp_batch import GPBatch, Process
+from torch_hbq.models.grouping import Footprint, in_groups, padded
 from torch_hbq.models.leaf import Leaf
 from torch_hbq.models.likelihood import profile_log_likelihood
 from torch_hbq.models.warped import Integral, integrals
-from torch_hbq.pooling import pooled
+from torch_hbq.support.pooling import pooled
 from torch_hbq.warps import Identity
 
 __all__ = ["Radial", "radial_models"]
@@ -44,14 +44,14 @@ class Radial:
     """A radial GP on a leaf's values without the warp, in the leaf's unit cube and units.
 
     Attributes:
-        single: The GP, as a cohort of one.
+        single: The GP, as a batch of one.
         integral: The posterior of its integral.
         leave_one_out: ``n`` errors of predicting each value from the others, and their variances.
         mean: The estimate of the integral.
         variance: The sum of the squared errors, each times its point's quadrature weight.
     """
 
-    single: Cohort
+    single: GPBatch
     integral: Integral
     leave_one_out: tuple[Tensor, Tensor]
     mean: float
@@ -81,17 +81,19 @@ def _is_grid(X: Tensor) -> bool:
 
 @pooled(patience=2)
 def _compete(leaves: Sequence[Leaf]) -> list[Radial | None]:
-    return in_groups(_winners, leaves, lambda leaf: Bulk.of(leaf.process.X, matrices=len(ORDERS)))
+    return in_groups(
+        _winners, leaves, lambda leaf: Footprint.of(leaf.process.X, matrices=len(ORDERS))
+    )
 
 
 def _winners(leaves: list[Leaf]) -> list[Radial | None]:
     """Fit the radial models of one batch of leaves, and keep those that beat the leaves' own."""
-    cohort, densities = _most_likely([_process(leaf) for leaf in leaves])
-    found = integrals(cohort, Identity(), Box.unit(leaves[0].box.dim, cohort.X.device))
-    left_out, weights = cohort.leave_one_out(), padded([each.weights for each in found])
+    gps, densities = _most_likely([_process(leaf) for leaf in leaves])
+    found = integrals(gps, Identity(), Box.unit(leaves[0].box.dim, gps.X.device))
+    left_out, weights = gps.leave_one_out(), padded([each.weights for each in found])
     leaf_errors = [
         process.targets - leaf.warp.inverse(leaf.process.targets - leaf.leave_one_out[0])
-        for leaf, process in zip(leaves, cohort.processes, strict=True)
+        for leaf, process in zip(leaves, gps.processes, strict=True)
     ]
     variances, to_beat = (
         (weights * padded(errors)).square().sum(1).tolist()
@@ -109,7 +111,7 @@ def _winners(leaves: list[Leaf]) -> list[Radial | None]:
         and leads[k] < CLEAR_LEAD
         and exposures[k] >= LEAST_EXPOSURE
         else None
-        for k, single in enumerate(cohort.singles())
+        for k, single in enumerate(gps.singles())
     ]
 
 
@@ -119,9 +121,9 @@ def _process(leaf: Leaf) -> Process:
     return Process((), lengthscales, leaf.process.X, values, float(values.mean()), 1.0, NUGGET)
 
 
-def _most_likely(processes: Sequence[Process]) -> tuple[Cohort, list[float]]:
+def _most_likely(processes: Sequence[Process]) -> tuple[GPBatch, list[float]]:
     """Each process under the order that explains it best, and its log likelihood per point."""
-    both = Cohort.conditioned([replace(p, radial_order=nu) for p in processes for nu in ORDERS])
+    both = GPBatch.conditioned([replace(p, radial_order=nu) for p in processes for nu in ORDERS])
     sizes, squares = both.X.new_tensor(both.sizes), both.residuals.square().sum(1)
     log_determinants = 2 * both.factor.diagonal(dim1=1, dim2=2).log().sum(1)
     totals = profile_log_likelihood(squares, log_determinants, sizes, both.outputscale.squeeze(1))

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hbq.box import Box
+from torch_hbq.coordinates.box import Box
+from torch_hbq.coordinates.observations import Observations
 from torch_hbq.kernels import PerAxis, ProductKernel
 from torch_hbq.models.priors import Array
-from torch_hbq.observations import Observations
 from torch_hbq.warps import Identity, SoftLog, Warp
 
 __all__ = ["Hypothesis", "Sample"]

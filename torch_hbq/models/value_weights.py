@@ -14,8 +14,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_hbq.models.cohort import Cohort
-from torch_hbq.observations import Observations
+from torch_hbq.coordinates.observations import Observations
+from torch_hbq.models.gp_batch import GPBatch
 from torch_hbq.warps import Warp
 
 __all__ = ["exact_weights"]
@@ -31,7 +31,7 @@ COLLINEAR = 1e-11
 
 
 def exact_weights(
-    single: Cohort,
+    single: GPBatch,
     warp: Warp,
     data: Observations,
     slopes: Tensor,
@@ -41,7 +41,7 @@ def exact_weights(
     """The ``n x 2`` derivatives of an integral's mean and variance in the values, or their logs.
 
     Args:
-        single: The GP, as a cohort of one.
+        single: The GP, as a batch of one.
         warp: Its warp.
         data: Its observations.
         slopes: The ``n x 2`` derivatives in its targets.
@@ -69,20 +69,20 @@ def _scaled_values(warp: Warp, data: Observations) -> tuple[Tensor, Tensor]:
     return scaled, stretch.clamp(-MAX_STRETCH, MAX_STRETCH)
 
 
-def _faded(single: Cohort, slopes: Tensor, faintness: Tensor) -> tuple[Cohort, Tensor]:
+def _faded(single: GPBatch, slopes: Tensor, faintness: Tensor) -> tuple[GPBatch, Tensor]:
     """A GP to which faint values are noisy, and the ``n x 2`` weights that it gives instead."""
     (process,), (factor,) = single.processes, single.factor
     noise = process.nugget * faintness.square()
     noise = noise if process.noise_ratio is None else noise + process.noise_ratio
-    faded = Cohort.conditioned([replace(process, noise_ratio=noise)])
+    faded = GPBatch.conditioned([replace(process, noise_ratio=noise)])
     return faded, torch.cholesky_solve(factor @ (factor.mT @ slopes), faded.factor[0])
 
 
-def _made_exact(single: Cohort, weights: Tensor, exact: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
+def _made_exact(single: GPBatch, weights: Tensor, exact: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
     """The ``n x 2`` weights closest to these, in the GP's norm, that give each known answer.
 
     Args:
-        single: The GP, as a cohort of one.
+        single: The GP, as a batch of one.
         weights: Weights of its targets.
         exact: Pairs of ``n`` changes of the targets and the 2 answers to them. If two cannot be
             told apart, the earlier one holds.

@@ -14,11 +14,11 @@ import torch
 from scipy.special import roots_legendre
 from torch import Tensor
 
-from torch_hbq.box import Box
-from torch_hbq.models.cohort import Cohort, Projection
+from torch_hbq.coordinates.box import Box
 from torch_hbq.models.functionals import BoxIntegral, Functional, GridSum, PointSum, halves
+from torch_hbq.models.gp_batch import GPBatch, Projection
 from torch_hbq.models.grouping import batch_entries, padded, trimmed
-from torch_hbq.sampling import Sampler
+from torch_hbq.support.sampling import Sampler
 from torch_hbq.warps import Warp
 
 __all__ = ["Integral", "first_order", "gauss_legendre", "integrals"]
@@ -70,24 +70,24 @@ class Integral:
         """The mean, the whole variance and its floor."""
         return torch.stack([self.mean, self.variance + self.rule_variance, self.floor])
 
-    def given(self, single: Cohort) -> Integral:
+    def given(self, single: GPBatch) -> Integral:
         """The same estimate, with the variance that a GP with more points leaves of it."""
         (other,) = _linear(single, self.functional)
         fields = ("whitened", "weights", "variance", "floor")
         return replace(self, **{name: getattr(other, name) for name in fields})
 
 
-def _linear(cohort: Cohort, functional: Functional) -> list[Integral]:
-    return _singles(cohort, functional, cohort.project(functional))
+def _linear(gps: GPBatch, functional: Functional) -> list[Integral]:
+    return _singles(gps, functional, gps.project(functional))
 
 
 def _singles(
-    cohort: Cohort, functional: Functional, projection: Projection, *rule: Tensor
+    gps: GPBatch, functional: Functional, projection: Projection, *rule: Tensor
 ) -> list[Integral]:
     """Each GP's share of a batch. ``rule`` holds the fields of `Integral` that a warp adds."""
     columns = (
         functional.singles(),
-        *(trimmed(tensor, cohort.sizes, copy=True) for tensor in projection[:2]),
+        *(trimmed(tensor, gps.sizes, copy=True) for tensor in projection[:2]),
         *(map(torch.clone, tensor.unbind()) for tensor in (*projection[2:], *rule)),
     )
     return [Integral(*fields) for fields in zip(*columns, strict=True)]
@@ -117,8 +117,8 @@ def first_order(size: int, dim: int) -> int:
 class _GridRule:
     """``b`` means on tensor grids over ``box``, outside of which they are nil within ``whole``."""
 
-    def __init__(self, cohort: Cohort, warp: Warp, box: Box, whole: Box, order: int) -> None:
-        self.cohort, self.warp, self.box = cohort, warp, box
+    def __init__(self, gps: GPBatch, warp: Warp, box: Box, whole: Box, order: int) -> None:
+        self.gps, self.warp, self.box = gps, warp, box
         nodes, weights = gauss_legendre(order, box.lower.device)
         # Where the surrogate vanishes at both ends of an axis, equal spacing beats Gauss nodes.
         vanishes = ((box.lower > whole.lower) & (box.upper < whole.upper)).unsqueeze(-1)
@@ -127,8 +127,8 @@ class _GridRule:
         weights = box.width.unsqueeze(-1) * weights.where(~vanishes, 1 / order)
         rows, columns = halves(weights.unsqueeze(2))
         self.weights = rows.mT * columns
-        (constant, coefficients), kernels = cohort.expansion, cohort.kernels
-        rows, columns = halves(kernels.factors(cohort.points, kernels.points(self.coordinates)))
+        (constant, coefficients), kernels = gps.expansion, gps.kernels
+        rows, columns = halves(kernels.factors(gps.points, kernels.points(self.coordinates)))
         self.latent = torch.baddbmm(constant[..., None], rows.mT, coefficients[..., None] * columns)
         self.mean = (self.weights * warp.inverse(self.latent)).sum((1, 2))
 
@@ -141,10 +141,10 @@ class _GridRule:
 
     def support(self) -> Box:
         """The parts of the boxes, out to the next node, in which surrogate or data are visible."""
-        cohort, box, nodes = self.cohort, self.box, self.coordinates
-        (count, order, dim), inside = nodes.shape, box.contains(cohort.X)
-        inside = inside if cohort.real is None else inside & cohort.real
-        targets = padded([process.targets for process in cohort.processes])
+        gps, box, nodes = self.gps, self.box, self.coordinates
+        (count, order, dim), inside = nodes.shape, box.contains(gps.X)
+        inside = inside if gps.real is None else inside & gps.real
+        targets = padded([process.targets for process in gps.processes])
         observed = self.warp.log_inverse(targets).where(inside, -math.inf)
         predicted = self.warp.log_inverse(self.latent).flatten(1)
         # The highest node need not be the one next to a narrow, slanted peak, so keep several.
@@ -152,8 +152,8 @@ class _GridRule:
         least = math.log(INVISIBLE) + observed.amax(1, keepdim=True).maximum(highest[:, :1])
         least = least.minimum(highest[:, -1:])
         tops = [predicted.view(count, order**j, order, -1).amax((1, 3)) for j in range(dim)]
-        lit = torch.cat([torch.stack(tops, -1), observed.unsqueeze(-1).expand_as(cohort.X)], 1)
-        points, lit = torch.cat([nodes, cohort.X], 1), lit >= least.unsqueeze(-1)
+        lit = torch.cat([torch.stack(tops, -1), observed.unsqueeze(-1).expand_as(gps.X)], 1)
+        points, lit = torch.cat([nodes, gps.X], 1), lit >= least.unsqueeze(-1)
         first = points.where(lit, math.inf).amin(1, keepdim=True)
         last = points.where(lit, -math.inf).amax(1, keepdim=True)
         return Box(
@@ -162,9 +162,9 @@ class _GridRule:
         )
 
 
-def _on_grids(cohort: Cohort, warp: Warp, whole: Box) -> list[Integral]:
-    order = first_order(max(cohort.sizes), whole.dim)
-    rule = _GridRule(cohort, warp, whole, whole, order)
+def _on_grids(gps: GPBatch, warp: Warp, whole: Box) -> list[Integral]:
+    order = first_order(max(gps.sizes), whole.dim)
+    rule = _GridRule(gps, warp, whole, whole, order)
     # A narrow peak would slip between the nodes, so close in on it first.
     for _ in range(MAX_ZOOMS):
         old, new = rule.box, rule.support()
@@ -172,8 +172,8 @@ def _on_grids(cohort: Cohort, warp: Warp, whole: Box) -> list[Integral]:
         if not narrow.any():
             break
         box = Box(new.lower.where(narrow, old.lower), new.upper.where(narrow, old.upper))
-        rule = _GridRule(cohort, warp, box, whole, order)
-    return _refined(rule, whole, list(range(len(cohort.sizes))))
+        rule = _GridRule(gps, warp, box, whole, order)
+    return _refined(rule, whole, list(range(len(gps.sizes))))
 
 
 def _refined(coarse: _GridRule, whole: Box, members: list[int]) -> list[Integral]:
@@ -182,14 +182,14 @@ def _refined(coarse: _GridRule, whole: Box, members: list[int]) -> list[Integral
     order = min(math.ceil(order * GRID_GROWTH), most := _most_order(dim))
     if len(members) > (room := max(batch_entries(whole.lower.device) // order**dim, 1)):
         return _refined(coarse, whole, members[:room]) + _refined(coarse, whole, members[room:])
-    cohort, box, before = coarse.cohort.select(members), coarse.box, coarse.mean
+    gps, box, before = coarse.gps.select(members), coarse.box, coarse.mean
     if len(members) < count:
         box, whole = (Box(each.lower[members], each.upper[members]) for each in (box, whole))
         before = before[members]
-    fine = _GridRule(cohort, warp, box, whole, order)
+    fine = _GridRule(gps, warp, box, whole, order)
     linearised = GridSum(fine.coordinates, fine.weights * warp.slope(fine.latent))
-    projection, error = cohort.project(linearised), (fine.mean - before).square()
-    found = _singles(cohort, linearised, projection._replace(mean=fine.mean), error, *fine.peak())
+    projection, error = gps.project(linearised), (fine.mean - before).square()
+    found = _singles(gps, linearised, projection._replace(mean=fine.mean), error, *fine.peak())
     settled = (error <= NEGLIGIBLE**2 * projection.variance).tolist()
     if order < most and (rest := [k for k, done in enumerate(settled) if not done]):
         for k, integral in zip(rest, _refined(fine, whole, rest), strict=True):
@@ -197,7 +197,7 @@ def _refined(coarse: _GridRule, whole: Box, members: list[int]) -> list[Integral
     return found
 
 
-def _by_importance(single: Cohort, warp: Warp, box: Box) -> Integral:
+def _by_importance(single: GPBatch, warp: Warp, box: Box) -> Integral:
     """Quasi-Monte Carlo on the ratio to a separable likeness, whose integral is known."""
     dim, device = box.dim, box.lower.device
     X, targets = single.processes[0].X, single.processes[0].targets
@@ -246,11 +246,11 @@ def _by_importance(single: Cohort, warp: Warp, box: Box) -> Integral:
     )
 
 
-def integrals(cohort: Cohort, warp: Warp, box: Box) -> list[Integral]:
-    """For each GP of a cohort, the posterior of the integral of its inverse warp over ``box``."""
-    lower, upper = (corner.expand(len(cohort.sizes), -1) for corner in (box.lower, box.upper))
+def integrals(gps: GPBatch, warp: Warp, box: Box) -> list[Integral]:
+    """For each GP of a batch, the posterior of the integral of its inverse warp over ``box``."""
+    lower, upper = (corner.expand(len(gps.sizes), -1) for corner in (box.lower, box.upper))
     if warp.linear:
-        return _linear(cohort, BoxIntegral(lower, upper))
+        return _linear(gps, BoxIntegral(lower, upper))
     if box.dim <= MAX_GRID_DIM:
-        return _on_grids(cohort, warp, Box(lower, upper))
-    return [_by_importance(single, warp, box) for single in cohort.singles()]
+        return _on_grids(gps, warp, Box(lower, upper))
+    return [_by_importance(single, warp, box) for single in gps.singles()]

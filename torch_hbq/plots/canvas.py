@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
 from torch import Tensor
 
-from torch_hbq.result import LeafSummary, Result
-from torch_hbq.validation import check_count, check_instance
+from torch_hbq.run.result import LeafSummary, Result
+from torch_hbq.support.validation import check_count, check_instance
 
 
 def axes_or_new(ax: Axes | None) -> Axes:

@@ -14,8 +14,8 @@ from scipy.ndimage import gaussian_filter
 from torch_hbq.plots.canvas import as_array, axis_label
 from torch_hbq.plots.errors import convergence
 from torch_hbq.plots.posterior import posterior_of
-from torch_hbq.result import Result
-from torch_hbq.validation import check_count
+from torch_hbq.run.result import Result
+from torch_hbq.support.validation import check_count
 
 DRAWS, BINS = 30_000, 48
 # Each axis shows the range between these quantiles, and a margin.

@@ -11,9 +11,9 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from torch_hbq.plots.canvas import as_array, axes_or_new, leaves_of, plain_log_ticks
-from torch_hbq.result import LeafSummary, Result
+from torch_hbq.run.result import LeafSummary, Result
 from torch_hbq.strategies.stopping import HALF_WIDTH
-from torch_hbq.validation import check_count, check_number
+from torch_hbq.support.validation import check_count, check_number
 
 QQ_LIMIT = 4.0
 LATE = 0.5  # The steps from this share of the evaluations on set the range of a log evidence.

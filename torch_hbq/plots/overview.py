@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from torch_hbq.plots.corner import corner
 from torch_hbq.plots.errors import convergence, variance_shares
 from torch_hbq.plots.partition import partition
-from torch_hbq.result import Result
-from torch_hbq.validation import check_instance
+from torch_hbq.run.result import Result
+from torch_hbq.support.validation import check_instance
 
 GRID = {"width_ratios": (5, 4, 2.5), "wspace": 0.07}
 

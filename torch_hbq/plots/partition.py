@@ -13,9 +13,9 @@ from torch import Tensor
 
 from torch_hbq.plots.canvas import as_array, axes_or_new, axis_label, leaves_of
 from torch_hbq.plots.surface import Surface
-from torch_hbq.result import Result
+from torch_hbq.run.result import Result
 from torch_hbq.strategies.stopping import HALF_WIDTH
-from torch_hbq.validation import check_count
+from torch_hbq.support.validation import check_count
 
 CURVE_POINTS = 1000
 PIXELS = 128

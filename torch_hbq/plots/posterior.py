@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from matplotlib.axes import Axes
 
+from torch_hbq.analysis import ParameterPosterior
 from torch_hbq.plots.canvas import as_array, axes_or_new, axis_label
-from torch_hbq.result import Result
-from torch_hbq.surrogate import ParameterPosterior
-from torch_hbq.validation import check_count
+from torch_hbq.run.result import Result
+from torch_hbq.support.validation import check_count
 
 
 def posterior_of(result: Result, plot: str) -> ParameterPosterior:

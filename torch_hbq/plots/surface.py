@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_hbq.plots.canvas import as_array
-from torch_hbq.result import Result
+from torch_hbq.run.result import Result
 
 CHUNK = 512  # Points per prediction, which bounds the memory.
 

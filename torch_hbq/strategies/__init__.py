@@ -1,8 +1,6 @@
 """The decisions of the algorithm, each an object with a small interface."""
 
 from torch_hbq.models.priors import AnchoredLogNormal, LengthscalePrior, PenalisedComplexity
-from torch_hbq.sampling import Sampler
-from torch_hbq.status import Step
 from torch_hbq.strategies.acquisition_refinement import AcquisitionRefinement
 from torch_hbq.strategies.calibration import (
     Calibration,
@@ -35,6 +33,8 @@ from torch_hbq.strategies.split_search import (
 from torch_hbq.strategies.split_test import BIC, Split, SplitTest
 from torch_hbq.strategies.stopping import Goal, RoundOff, StoppingRule, Tolerance
 from torch_hbq.strategies.track_record import TrackRecord
+from torch_hbq.support.sampling import Sampler
+from torch_hbq.support.status import Step
 from torch_hbq.tree import Cut, Node, Probe, Tree
 
 __all__ = [

@@ -11,11 +11,11 @@ from botorch.optim import optimize_acqf
 from torch import Tensor
 
 from torch_hbq.acquisition import IntegralVarianceReduction
+from torch_hbq.analysis import TreeModel
 from torch_hbq.models.leaf import Leaf
 from torch_hbq.strategies.context import Context
 from torch_hbq.strategies.refinement import Refinement
-from torch_hbq.surrogate import TreeModel
-from torch_hbq.validation import check_count, check_instance
+from torch_hbq.support.validation import check_count, check_instance
 
 __all__ = ["AcquisitionRefinement"]
 

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 
 from torch_hbq.models.leaf import Leaf
 from torch_hbq.models.radial import radial_models
+from torch_hbq.support.validation import check_number
 from torch_hbq.tree import Node, Probe, Tree
-from torch_hbq.validation import check_number
 
 __all__ = ["Calibration", "Doubt", "LeaveOneOut", "Memo", "RadialEstimate", "UnseenPeak"]
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torch_hbq.sampling import Sampler
+from torch_hbq.support.sampling import Sampler
 
 __all__ = ["Context"]
 

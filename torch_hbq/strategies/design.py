@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_hbq.sampling import Sampler
-from torch_hbq.validation import check_count
+from torch_hbq.support.sampling import Sampler
+from torch_hbq.support.validation import check_count
 
 __all__ = ["GridDesign", "InitialDesign", "SobolDesign"]
 

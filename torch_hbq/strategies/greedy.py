@@ -10,15 +10,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_hbq.models.cohort import Cohort
-from torch_hbq.models.grouping import MIDDLE, Bulk, in_groups, padded, real_rows, trimmed
+from torch_hbq.models.gp_batch import GPBatch
+from torch_hbq.models.grouping import MIDDLE, Footprint, in_groups, padded, real_rows, trimmed
 from torch_hbq.models.leaf import Leaf
-from torch_hbq.models.outlook import Outlook
+from torch_hbq.models.lookahead import Lookahead
 from torch_hbq.models.radial import Radial, radial_models
-from torch_hbq.pooling import pooled
 from torch_hbq.strategies.context import Context
 from torch_hbq.strategies.refinement import Refinement
-from torch_hbq.validation import check_count, check_number
+from torch_hbq.support.pooling import pooled
+from torch_hbq.support.validation import check_count, check_number
 
 __all__ = ["GreedyRefinement", "greedy_order"]
 
@@ -74,19 +74,19 @@ class GreedyRefinement(Refinement):
 
 def greedy_order(leaf: Leaf, local: Tensor, count: int) -> Tensor:
     """The rows of ``count`` of ``q x d`` points in a leaf's unit cube, the most useful first."""
-    outlook = Outlook(leaf.single, [leaf.integral], local.unsqueeze(0))
-    return outlook.greedy_order(count, local.new_ones(1, len(local)))[0]
+    lookahead = Lookahead(leaf.single, [leaf.integral], local.unsqueeze(0))
+    return lookahead.greedy_order(count, local.new_ones(1, len(local)))[0]
 
 
 @pooled(patience=5)
 def _choices(requests: Sequence[_Request]) -> list[Tensor]:
-    return in_groups(_choose, requests, _bulk)
+    return in_groups(_choose, requests, _footprint)
 
 
-def _bulk(request: _Request) -> Bulk:
+def _footprint(request: _Request) -> Footprint:
     X = request.model.single.processes[0].X
     neighbours = min(len(X), 2 + X.shape[1])
-    return Bulk.of(
+    return Footprint.of(
         X,
         isinstance(request.model, Radial),
         request.model.integral.functional.kind,
@@ -99,49 +99,47 @@ def _bulk(request: _Request) -> Bulk:
 
 def _choose(requests: list[_Request]) -> list[Tensor]:
     models, counts, (focus, *_), draws = zip(*requests, strict=True)
-    cohort = Cohort.joined([model.single for model in models])
+    gps = GPBatch.joined([model.single for model in models])
     kinds = list(zip(*draws, strict=True))
     crowded, even, jitter = (padded(kind, MIDDLE) for kind in kinds)
     # Good nodes crowd towards the faces, as those of Gauss rules do.
     crowded = (1 - torch.cos(math.pi * crowded)) / 2
-    near = _near_weighty_points(models, cohort, jitter, [len(each) for each in kinds[2]])
+    near = _near_weighty_points(models, gps, jitter, [len(each) for each in kinds[2]])
     local = torch.cat([crowded, even, near], 1).clamp(MARGIN, 1 - MARGIN)
-    emphasis = (
-        _roughness(models, cohort, local) ** focus if focus else torch.ones_like(local[..., 0])
-    )
+    emphasis = _roughness(models, gps, local) ** focus if focus else torch.ones_like(local[..., 0])
     if len(models) > 1:
         real = [real_rows([len(each) for each in kind], local.device) for kind in kinds]
         emphasis = emphasis.where(torch.cat(real, 1), -1.0)
-    outlook = Outlook(cohort, [model.integral for model in models], local)
-    order = outlook.greedy_order(max(counts), emphasis)
+    lookahead = Lookahead(gps, [model.integral for model in models], local)
+    order = lookahead.greedy_order(max(counts), emphasis)
     return trimmed(local.take_along_dim(order.unsqueeze(-1), 1), counts)
 
 
 def _near_weighty_points(
-    models: Sequence[Leaf | Radial], cohort: Cohort, jitter: Tensor, counts: Sequence[int]
+    models: Sequence[Leaf | Radial], gps: GPBatch, jitter: Tensor, counts: Sequence[int]
 ) -> Tensor:
     """``b x q x d`` points around those that carry the integrals, which may fill a mere speck."""
-    X, shares = cohort.X, padded([model.integral.weights for model in models]).abs().cumsum(1)
+    X, shares = gps.X, padded([model.integral.weights for model in models]).abs().cumsum(1)
     steps = shares[:, -1:] / X.new_tensor(counts).unsqueeze(1)
     ranks = torch.arange(0.5, jitter.shape[1], dtype=X.dtype, device=X.device) * steps
     rows = torch.searchsorted(shares, ranks).clamp_max(X.shape[1] - 1)
     centres = X.take_along_dim(rows.unsqueeze(-1), 1)
-    nearest = min(*cohort.sizes, 2 + X.shape[2])
-    radius = _distances(centres, cohort, math.inf).kthvalue(nearest, 2, keepdim=True).values
+    nearest = min(*gps.sizes, 2 + X.shape[2])
+    radius = _distances(centres, gps, math.inf).kthvalue(nearest, 2, keepdim=True).values
     return 1 - (1 - (centres + radius * (2 * jitter - 1)).abs()).abs()  # reflected at the faces
 
 
-def _roughness(models: Sequence[Leaf | Radial], cohort: Cohort, local: Tensor) -> Tensor:
+def _roughness(models: Sequence[Leaf | Radial], gps: GPBatch, local: Tensor) -> Tensor:
     """The squared leave-one-out scores around ``b x q x d`` points, over those of whole leaves."""
     errors, variances = zip(*(model.leave_one_out for model in models), strict=True)
     scores = padded(errors).square() / padded(variances, 1.0)
-    scores = scores * (scores.new_tensor(cohort.sizes) / scores.sum(1)).unsqueeze(1)
-    nearest = min(*cohort.sizes, 1 + local.shape[2])
-    rows = _distances(local, cohort, 2).topk(nearest, largest=False, sorted=False).indices
+    scores = scores * (scores.new_tensor(gps.sizes) / scores.sum(1)).unsqueeze(1)
+    nearest = min(*gps.sizes, 1 + local.shape[2])
+    rows = _distances(local, gps, 2).topk(nearest, largest=False, sorted=False).indices
     return scores.unsqueeze(1).take_along_dim(rows, 2).mean(2).nan_to_num(1.0) + LEAST_ROUGHNESS
 
 
-def _distances(points: Tensor, cohort: Cohort, norm: float) -> Tensor:
-    """``b x q x n`` distances from the cohort's points. The padding is infinitely far."""
-    distances = torch.cdist(points, cohort.X, p=norm)
-    return distances if cohort.real is None else distances.where(cohort.real[:, None], math.inf)
+def _distances(points: Tensor, gps: GPBatch, norm: float) -> Tensor:
+    """``b x q x n`` distances from the batch's points. The padding is infinitely far."""
+    distances = torch.cdist(points, gps.X, p=norm)
+    return distances if gps.real is None else distances.where(gps.real[:, None], math.inf)

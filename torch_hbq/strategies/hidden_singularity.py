@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torch_hbq.models.leaf import Leaf
 from torch_hbq.strategies.calibration import Calibration, Doubt, Memo
+from torch_hbq.support.validation import check_number
 from torch_hbq.tree import Tree
-from torch_hbq.validation import check_number
 
 __all__ = ["HiddenSingularity"]
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hbq.box import Box
+from torch_hbq.coordinates.box import Box
 from torch_hbq.models.fit_problem import Effort
 from torch_hbq.models.fitting import fit
 from torch_hbq.models.leaf import Leaf, leaves_of
@@ -19,8 +19,8 @@ from torch_hbq.models.warped import gauss_legendre
 from torch_hbq.strategies.context import Context
 from torch_hbq.strategies.greedy import greedy_order
 from torch_hbq.strategies.refinement import Refinement
+from torch_hbq.support.validation import check_number
 from torch_hbq.tree import Tree
-from torch_hbq.validation import check_number
 
 __all__ = ["GaussLattice"]
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_hbq.models.leaf import Leaf
 from torch_hbq.strategies.context import Context
-from torch_hbq.validation import check_count, check_number
+from torch_hbq.support.validation import check_count, check_number
 
 __all__ = ["GridMidpoints", "Refinement", "SobolRefinement"]
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_hbq.observations import Observations
+from torch_hbq.coordinates.observations import Observations
+from torch_hbq.support.validation import check_number
 from torch_hbq.tree import Cut, Node
-from torch_hbq.validation import check_number
 
 __all__ = ["Revision"]
 

@@ -15,11 +15,11 @@ from torch_hbq.kernels import Matern
 from torch_hbq.models.fit_problem import Effort, FitProblem
 from torch_hbq.models.fitting import fit
 from torch_hbq.models.leaf import Leaf, leaves_of
-from torch_hbq.sampling import Sampler
 from torch_hbq.strategies.calibration import Calibration, Doubt, Memo
 from torch_hbq.strategies.greedy import greedy_order
+from torch_hbq.support.sampling import Sampler
+from torch_hbq.support.validation import check_count
 from torch_hbq.tree import Probe, Tree
-from torch_hbq.validation import check_count
 
 __all__ = ["RoughRival"]
 

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_hbq.box import Box
-from torch_hbq.models.grouping import MIDDLE, Bulk, in_groups, padded, real_rows
+from torch_hbq.coordinates.box import Box
+from torch_hbq.models.grouping import MIDDLE, Footprint, in_groups, padded, real_rows
 from torch_hbq.models.leaf import Leaf
-from torch_hbq.models.outlook import Prospect, marginals
-from torch_hbq.pooling import pooled
-from torch_hbq.sampling import Sampler
+from torch_hbq.models.lookahead import Query, marginals
 from torch_hbq.strategies.calibration import Calibration, Doubt, Memo
+from torch_hbq.support.pooling import pooled
+from torch_hbq.support.sampling import Sampler
 from torch_hbq.tree import Probe, Tree
 
 __all__ = ["Seams"]
@@ -94,7 +94,7 @@ class _Leaves:
         counts = [len(rows) * X.shape[1] for rows in self._rows.values()]
         parts = self.box.to_unit(X)[self._order].flatten(0, 1).split(counts)
         pairs = zip(self._rows, parts, strict=True)
-        found = marginals([Prospect(leaf.single, leaf.integral, part) for leaf, part in pairs])
+        found = marginals([Query(leaf.single, leaf.integral, part) for leaf, part in pairs])
         places = self._order.argsort()
         return [torch.cat(column).view(len(X), -1)[places] for column in zip(*found, strict=True)]
 
@@ -138,12 +138,14 @@ def _widening(apart: Tensor) -> Tensor:
 
 @pooled(patience=2)
 def _findings(strips: Sequence[_Strip]) -> list[_Finding]:
-    def bulk(strip: _Strip) -> Bulk:
+    def footprint(strip: _Strip) -> Footprint:
         X = strip.own.process.X
         dim, nearest = X.shape[1], min(len(X), _nearest(X.shape[1]))
-        return Bulk(nearest, X.device, dim, matrices=0, queries=_stations(dim, X.device).numel())
+        return Footprint(
+            nearest, X.device, dim, matrices=0, queries=_stations(dim, X.device).numel()
+        )
 
-    return in_groups(_examine, strips, bulk)
+    return in_groups(_examine, strips, footprint)
 
 
 def _examine(strips: list[_Strip]) -> list[_Finding]:

@@ -13,8 +13,8 @@ from torch import Tensor
 from torch_hbq.strategies.context import Context
 from torch_hbq.strategies.refinement import Refinement
 from torch_hbq.strategies.selection import LeafSelection
+from torch_hbq.support.validation import check_count, check_number
 from torch_hbq.tree import Node, Tree
-from torch_hbq.validation import check_count, check_number
 
 __all__ = ["SharedBatch"]
 

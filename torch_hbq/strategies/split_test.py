@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 from torch_hbq.models.fit_problem import Fit
-from torch_hbq.validation import check_count, check_number
+from torch_hbq.support.validation import check_count, check_number
 
 __all__ = ["BIC", "Split", "SplitTest"]
 

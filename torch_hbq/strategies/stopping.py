@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 
-from torch_hbq.status import Status, Step
-from torch_hbq.validation import check_count, check_number
+from torch_hbq.support.status import Status, Step
+from torch_hbq.support.validation import check_count, check_number
 
 __all__ = ["Budget", "Goal", "RoundOff", "StoppingRule", "Tolerance"]
 

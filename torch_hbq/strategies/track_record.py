@@ -6,8 +6,8 @@ import math
 from dataclasses import dataclass
 
 from torch_hbq.strategies.calibration import Calibration, Doubt, Memo
+from torch_hbq.support.validation import check_count
 from torch_hbq.tree import Claim, Tree
-from torch_hbq.validation import check_count
 
 __all__ = ["TrackRecord"]
 

@@ -14,13 +14,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hbq.box import Box
+from torch_hbq.coordinates.box import Box
+from torch_hbq.coordinates.observations import Observations, Values
 from torch_hbq.models.leaf import Leaf
 from torch_hbq.models.priors import Array
-from torch_hbq.observations import Observations, Values
 from torch_hbq.recombination import Recombination
-from torch_hbq.sampling import Sampler
-from torch_hbq.status import Status
 from torch_hbq.strategies import (
     Calibration,
     Candidate,
@@ -36,6 +34,8 @@ from torch_hbq.strategies import (
     SplitTest,
     StoppingRule,
 )
+from torch_hbq.support.sampling import Sampler
+from torch_hbq.support.status import Status
 from torch_hbq.testing.errors import require
 from torch_hbq.tree import Cut, Node, Tree
 from torch_hbq.warps import Warp

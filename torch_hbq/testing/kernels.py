@@ -9,11 +9,11 @@ import torch
 from scipy.integrate import cubature
 from torch import Tensor
 
-from torch_hbq.box import Box
+from torch_hbq.coordinates.box import Box
 from torch_hbq.kernels import IntegrableKernel, ProductKernel
-from torch_hbq.sampling import Sampler
+from torch_hbq.support.sampling import Sampler
+from torch_hbq.support.validation import check_instance, check_number
 from torch_hbq.testing.errors import require
-from torch_hbq.validation import check_instance, check_number
 
 __all__ = ["check_kernel"]
 

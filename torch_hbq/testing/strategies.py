@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hbq.api import integrate
+from torch_hbq.api.boxes import integrate
 from torch_hbq.kernels import RBF, Matern
-from torch_hbq.method import Method
+from torch_hbq.run.method import Method
 from torch_hbq.strategies import (
     BIC,
     Calibration,

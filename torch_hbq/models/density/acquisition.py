@@ -7,10 +7,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_hbq.coordinates.normal_scores import INNER_REACH
+from torch_hbq.coordinates.posterior.normal_scores import INNER_REACH
 from torch_hbq.models.density.rule import Rule
 from torch_hbq.models.density.surrogate import Prediction
-from torch_hbq.sampling import Sampler
+from torch_hbq.support.sampling import Sampler
 
 __all__ = ["choose"]
 

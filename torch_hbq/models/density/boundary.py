@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_hbq.charts.scores import log_bell
+from torch_hbq.coordinates.charts.scores import log_bell
 
 __all__ = ["Boundary"]
 

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from torch_hbq.coordinates.mode import Mode
-from torch_hbq.coordinates.survey import Survey
+from torch_hbq.coordinates.posterior.mode import Mode
+from torch_hbq.coordinates.posterior.survey import Survey
 from torch_hbq.models.density.leaf import DensityLeaf
 from torch_hbq.models.family import Cut
 

@@ -10,16 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hbq.coordinates.climb import Terrain
-from torch_hbq.coordinates.local_model import num_quadratic_terms
-from torch_hbq.coordinates.normal_scores import NormalScores
-from torch_hbq.coordinates.survey import Survey
-from torch_hbq.coordinates.symmetries import Symmetries
+from torch_hbq.coordinates.posterior.climb import Terrain
+from torch_hbq.coordinates.posterior.local_model import num_quadratic_terms
+from torch_hbq.coordinates.posterior.normal_scores import NormalScores
+from torch_hbq.coordinates.posterior.survey import Survey
+from torch_hbq.coordinates.posterior.symmetries import Symmetries
 from torch_hbq.models.density.cuts import cut_between, cut_through, touches
 from torch_hbq.models.density.fitter import FRAME_DEADLINE, MOST_POINTS, Fitter, modes_in, survey_of
 from torch_hbq.models.density.leaf import DensityLeaf
 from torch_hbq.models.family import Cut, ModelFamily, Region, Setting
-from torch_hbq.sampling import Sampler
+from torch_hbq.support.sampling import Sampler
 
 __all__ = ["LogDensity"]
 

@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hbq.coordinates.frame import Frame
-from torch_hbq.coordinates.frame_fit import Cloud, Heights, best_frame, tuned
-from torch_hbq.coordinates.local_model import num_quadratic_terms
-from torch_hbq.coordinates.mode import Mode
-from torch_hbq.coordinates.normal_scores import bulk_depth
-from torch_hbq.coordinates.survey import Survey
+from torch_hbq.coordinates.posterior.frame import Frame
+from torch_hbq.coordinates.posterior.frame_fit import Cloud, Heights, best_frame, tuned
+from torch_hbq.coordinates.posterior.local_model import num_quadratic_terms
+from torch_hbq.coordinates.posterior.mode import Mode
+from torch_hbq.coordinates.posterior.normal_scores import bulk_depth
+from torch_hbq.coordinates.posterior.survey import Survey
 from torch_hbq.models.density.boundary import Boundary
 from torch_hbq.models.density.kernel import Hyperparameters
 from torch_hbq.models.density.leaf import DensityLeaf, Progress
@@ -24,7 +24,7 @@ from torch_hbq.models.density.rule import Rule, first_proposal, refined
 from torch_hbq.models.density.surrogate import Evaluations, Surrogate, relevant
 from torch_hbq.models.family import Region
 from torch_hbq.models.mixture import effective_size
-from torch_hbq.sampling import Sampler
+from torch_hbq.support.sampling import Sampler
 
 __all__ = ["FRAME_DEADLINE", "MOST_POINTS", "Fitter", "modes_in", "survey_of"]
 

@@ -15,7 +15,7 @@ from gpytorch.kernels import Kernel
 from scipy.optimize import minimize
 from torch import Tensor
 
-from torch_hbq.coordinates.local_model import Array, num_quadratic_terms
+from torch_hbq.coordinates.posterior.local_model import Array, num_quadratic_terms
 
 __all__ = ["Hyperparameters", "ResidualKernel", "cholesky", "most_likely"]
 

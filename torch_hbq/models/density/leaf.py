@@ -11,8 +11,9 @@ from typing import Self, cast
 import torch
 from torch import Tensor
 
-from torch_hbq.box import Box
-from torch_hbq.coordinates.normal_scores import NormalScores
+from torch_hbq.coordinates.box import Box
+from torch_hbq.coordinates.observations import Observations
+from torch_hbq.coordinates.posterior.normal_scores import NormalScores
 from torch_hbq.kernels import ProductKernel
 from torch_hbq.models.density.acquisition import choose
 from torch_hbq.models.density.kernel import ResidualKernel
@@ -20,8 +21,7 @@ from torch_hbq.models.density.parts import Parts
 from torch_hbq.models.density.rule import CHUNK, MOST_KEPT, Rule
 from torch_hbq.models.family import Figures, LeafModel, Marginals
 from torch_hbq.models.gp import LeafGP
-from torch_hbq.observations import Observations
-from torch_hbq.sampling import Sampler
+from torch_hbq.support.sampling import Sampler
 
 __all__ = ["DensityLeaf", "Progress"]
 

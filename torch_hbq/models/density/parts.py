@@ -9,14 +9,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torch_hbq.box import Box
-from torch_hbq.charts.scores import log_bell
-from torch_hbq.coordinates.frame_fit import Cloud
-from torch_hbq.coordinates.normal_scores import NormalScores
+from torch_hbq.coordinates.box import Box
+from torch_hbq.coordinates.charts.scores import log_bell
+from torch_hbq.coordinates.posterior.frame_fit import Cloud
+from torch_hbq.coordinates.posterior.normal_scores import NormalScores
 from torch_hbq.models.density.kernel import Hyperparameters, cholesky
 from torch_hbq.models.density.rule import CHUNK, REPLICATES, Rule
 from torch_hbq.models.mixture import adapt, effective_size
-from torch_hbq.sampling import Sampler
+from torch_hbq.support.sampling import Sampler
 
 __all__ = ["Parts"]
 

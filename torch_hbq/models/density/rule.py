@@ -10,10 +10,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torch_hbq.charts.scores import log_bell
+from torch_hbq.coordinates.charts.scores import log_bell
 from torch_hbq.models.density.surrogate import Prediction, Surrogate
 from torch_hbq.models.mixture import Mixture, effective_size
-from torch_hbq.sampling import Sampler
+from torch_hbq.support.sampling import Sampler
 
 __all__ = ["CHUNK", "MOST_KEPT", "Rule", "first_proposal", "refined"]
 

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_hbq.coordinates.frame import Frame
-from torch_hbq.coordinates.frame_fit import compressed, compression_depth
-from torch_hbq.coordinates.normal_scores import bulk_depth
+from torch_hbq.coordinates.posterior.frame import Frame
+from torch_hbq.coordinates.posterior.frame_fit import compressed, compression_depth
+from torch_hbq.coordinates.posterior.normal_scores import bulk_depth
 from torch_hbq.models.density.boundary import Boundary
 from torch_hbq.models.density.kernel import Hyperparameters, cholesky, most_likely
 
@@ -69,11 +69,15 @@ class Prediction(NamedTuple):
 def relevant(frame: Frame, values: Evaluations) -> Tensor:
     """Marks on the points that bear on the posterior that a frame describes."""
     u, log_slope = frame.from_scores(values.z)
-    implied, heights, bulk = u.square().sum(1) / 2, values.y - log_slope, bulk_depth(u.shape[1])
+    implied, heights, footprint = (
+        u.square().sum(1) / 2,
+        values.y - log_slope,
+        bulk_depth(u.shape[1]),
+    )
     finite = implied.where(values.y.isfinite(), torch.inf)
     nearest = finite <= finite[values.y.isfinite()].median()
-    high = (heights > heights[nearest].max() - HIGH * bulk) & (implied < REMOTE * bulk)
-    marks = high | (implied < NEAR * bulk)
+    high = (heights > heights[nearest].max() - HIGH * footprint) & (implied < REMOTE * footprint)
+    marks = high | (implied < NEAR * footprint)
     marks[finite.argmin()] = True
     return marks
 
@@ -175,7 +179,7 @@ def _targets(u: Tensor, depth: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """The GP's targets for ``n`` depths at ``n x d`` points, and their variances."""
     dim, implied = u.shape[1], u.square().sum(1) / 2
     # A value far below both the bulk and what the frame implies says little more than that.
-    bulk = bulk_depth(dim)
-    excess = (depth - implied.clamp_min(bulk)).clamp_min(0)
-    depth = depth.minimum(implied.clamp_min(bulk)) + bulk * (excess / bulk).asinh()
+    footprint = bulk_depth(dim)
+    excess = (depth - implied.clamp_min(footprint)).clamp_min(0)
+    depth = depth.minimum(implied.clamp_min(footprint)) + footprint * (excess / footprint).asinh()
     return compressed(implied, dim) - compressed(depth, dim), _blur(u, depth) + noise

@@ -1,0 +1,1 @@
+"""The one-call functions: each checks its arguments and drives a run."""

@@ -1,0 +1,147 @@
+"""The one-call function for a batch: its arguments, its integrand and its loop."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from torch_hbq.coordinates.domain import Limits, as_real_tensor
+from torch_hbq.evaluation.integrand import BatchError, Integrand, NotRealError, ShapeError
+from torch_hbq.run.batch_result import BatchResult
+from torch_hbq.run.errors import IntegrandError
+from torch_hbq.run.evaluation_log import Noise
+from torch_hbq.run.integrator import Integrator
+from torch_hbq.run.lockstep import Lockstep
+from torch_hbq.run.method import Method, as_method
+from torch_hbq.support.status import Status
+from torch_hbq.support.validation import check_count
+
+__all__ = ["integrate_batch"]
+
+
+def integrate_batch(
+    f: Callable[[Any], Any],
+    lower: Limits | Collection[Limits],
+    upper: Limits | Collection[Limits],
+    *,
+    budget: int = 64,
+    rtol: float = 0.0,
+    atol: float = 0.0,
+    seed: int = 0,
+    method: str | Method = "default",
+    noise: Noise = None,
+    dtype: torch.dtype | None = None,
+    numpy: bool = False,
+    batch_size: int | None = None,
+    progress: bool = False,
+) -> BatchResult:
+    """Integrate ``B`` problems in lockstep, each over its own box and with its own tree.
+
+    Each round calls ``f`` once, and the problems' algebra is batched. All problems get the same
+    number of points: one that is finished takes Sobol points until all are.
+
+    Args:
+        f: Maps ``B x n x d`` points to ``B x n`` or ``B x n x 1`` values, or ``B x n x m`` for
+            ``m`` integrands. Row ``b`` always belongs to problem ``b``.
+        lower: ``B x d`` lower limits, which may be infinite. Either these or the upper ones may be
+            shared by all problems, as a number or ``d`` of them.
+        upper: The upper limits.
+        budget: A hard cap on the evaluations of each problem. No point is evaluated twice, unless
+            a problem's limits hold no new one: then its row is padded, and those values ignored.
+        rtol: Stop once every 95% half-width is below ``atol + rtol * abs(mean)``.
+        atol: See ``rtol``. If both are zero, the budget is spent unless all reach round-off.
+        seed: The same seed gives the same result. All problems use it.
+        method: ``"default"``, ``"paper"``, ``"bq"`` or a `Method`.
+        noise: The standard deviation of the values, or ``"fit"``. None takes them as exact.
+        dtype: The dtype of the points. By default that of the limits, or float64.
+        numpy: Hand ``f`` NumPy arrays.
+        batch_size: The points per problem and round. By default rounds grow with the run.
+        progress: Draw a progress bar on standard error.
+
+    Raises:
+        IntegrandError: If ``f`` raises, or returns NaN or infinity. Its ``result`` is a
+            `BatchResult` of all that was evaluated. After a result of the wrong shape it is also a
+            `ValueError`.
+    """
+    integrand = Integrand(f, numpy)
+    if batch_size is not None:
+        check_count("batch_size", batch_size)
+    # Fits are batched by kernel object, so all runs must share one method.
+    shared: dict[str, Any] = {"method": as_method(method), "noise": noise, "dtype": dtype}
+    runs = [
+        Integrator(*limits, budget=budget, rtol=rtol, atol=atol, seed=seed, **shared)
+        for limits in _problems(lower, upper)
+    ]
+    with tqdm(total=budget, unit="eval", disable=not progress, leave=False) as bar:
+        lockstep, width = Lockstep(runs, seed, batch_size), None
+        while (X := lockstep.ask()) is not None:
+            try:
+                Y = _evaluate(integrand, X, width)
+            except IntegrandError as error:
+                _attach(error, lockstep.result(), range(len(runs)))
+                raise
+            if errors := lockstep.tell(X, Y):
+                problem, first = next(iter(errors.items()))
+                others = f" (and {len(errors) - 1} more failed)" if len(errors) > 1 else ""
+                failure = IntegrandError(f"in problem {problem}, {first}{others}", first.point)
+                _attach(failure, lockstep.result(), errors)
+                raise failure
+            width = Y.shape[-1]
+            bar.update(X.shape[1])
+        return lockstep.result()
+
+
+def _problems(lower: Any, upper: Any) -> list[tuple[Limits, Limits]]:
+    """Each problem's limits, in the form in which they were given, so that dtypes carry over."""
+    shapes = [tuple(as_real_tensor(*each).shape) for each in (("lower", lower), ("upper", upper))]
+    full = max(shapes, key=len)
+    if len(full) != 2 or not full[0] or any(s not in ((), full[1:], full) for s in shapes):
+        raise ValueError(
+            "lower and upper must have shape (B, d) with B >= 1, or one of them () or (d,), got "
+            f"{shapes[0]} and {shapes[1]}; for B problems on a line, use shape (B, 1)"
+        )
+    lowers, uppers = (
+        limit if shape == full else [limit] * full[0]
+        for limit, shape in zip((lower, upper), shapes, strict=True)
+    )
+    return list(zip(lowers, uppers, strict=True))
+
+
+def _evaluate(integrand: Integrand, X: Tensor, width: int | None) -> Tensor:
+    """``B x n x m`` values at ``B x n x d`` points. ``width`` is ``m``, once it is known."""
+    try:
+        returned = integrand.f(integrand.argument(X))
+    except Exception as cause:
+        failure = BatchError(
+            f"the integrand raised {type(cause).__name__} on points of shape {tuple(X.shape)}: "
+            f"{cause}"
+        )
+        failure.points = X
+        raise failure from cause
+    try:
+        values = as_real_tensor("the integrand's result", returned, X.device)
+    except (TypeError, RuntimeError) as error:
+        raise NotRealError(str(error)) from error
+    Y = values.unsqueeze(-1) if values.dim() == 2 else values
+    if Y.shape[:-1] != X.shape[:-1] or not Y.shape[-1] or width not in (None, Y.shape[-1]):
+        rows = f"{X.shape[0]}, {X.shape[1]}"
+        earlier = f" (m was {width} in earlier calls)" if width else ""
+        raise ShapeError(
+            f"for points of shape {tuple(X.shape)} the integrand returned shape "
+            f"{tuple(values.shape)}, but it must be ({rows}), ({rows}, 1), or ({rows}, m) for m "
+            f"integrands{earlier}; check its broadcasting"
+        )
+    return Y
+
+
+def _attach(error: IntegrandError, result: BatchResult, failed: Collection[int]) -> None:
+    """Give the error all that was evaluated, with the problems that failed marked as such."""
+    error.result = BatchResult(
+        replace(each, status=Status.FAILED) if problem in failed else each
+        for problem, each in enumerate(result)
+    )

@@ -1,7 +1,0 @@
-"""Maps from the unit cube onto limits, finite or not, and onto probability distributions."""
-
-from torch_hbq.charts.base import Chart, check_dim
-from torch_hbq.charts.distributions import Law, read_distribution
-from torch_hbq.charts.limits import chart_of_limits
-
-__all__ = ["Chart", "Law", "chart_of_limits", "check_dim", "read_distribution"]

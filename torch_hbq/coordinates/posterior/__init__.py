@@ -1,0 +1,1 @@
+"""Coordinates that follow a posterior: climbs, modes and frames."""

@@ -1,0 +1,1 @@
+"""A run: ask and tell, the adaptive loop, its method and its result."""

@@ -1,0 +1,100 @@
+"""Ask and tell for an integral against a probability distribution."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_hbq.coordinates.charts import read_distribution
+from torch_hbq.coordinates.charts.scores import REACH
+from torch_hbq.coordinates.domain import Domain
+from torch_hbq.coordinates.posterior.normal_scores import INNER_REACH, NormalScores
+from torch_hbq.kernels import Chebyshev
+from torch_hbq.kernels.hermite import Hermite
+from torch_hbq.run.evaluation_log import EvaluationLog, Noise
+from torch_hbq.run.integrator import Integrator
+from torch_hbq.run.method import Method, as_method
+from torch_hbq.support.validation import check_instance
+
+__all__ = ["DistributionIntegrator"]
+
+# The normal score of a start that was given on a bound of its prior.
+START_REACH = 3.0
+
+
+class DistributionIntegrator(Integrator):
+    """An `Integrator` for `torch_hbq.expectation` or, if ``logarithmic``, `torch_hbq.log_evidence`.
+
+    Tell it the values of the function or the log-likelihood alone, without the density.
+
+    Args:
+        distribution: The distribution, or the prior, as `torch_hbq.expectation` takes it.
+        logarithmic: Whether the values, and then the result, are logarithms.
+        budget: The most points that `ask` will hand out, counting all that were told.
+        rtol: The relative tolerance. For logarithms it is that of Z, not of log Z.
+        atol: The absolute tolerance. For logarithms it is that of log Z.
+        seed: The same seed and the same values give the same points.
+        method: ``"default"``, ``"paper"``, ``"bq"`` or a `Method`.
+        noise: The standard deviation of the values, or ``"fit"``. None takes them as exact.
+        dtype: The dtype of the points. By default float64, whatever that of the distribution.
+        start: For logarithms: ``d`` coordinates, or ``k x d``, near which the posterior may lie.
+    """
+
+    def __init__(
+        self,
+        distribution: Any,
+        *,
+        logarithmic: bool = False,
+        budget: int = 256,
+        rtol: float = 0.0,
+        atol: float = 0.0,
+        seed: int = 0,
+        method: str | Method = "default",
+        noise: Noise = None,
+        dtype: torch.dtype | None = None,
+        start: Any = None,
+    ) -> None:
+        check_instance("logarithmic", logarithmic, bool)
+        law = read_distribution("prior" if logarithmic else "distribution", distribution)
+        ledger = EvaluationLog(Domain.of_law(law, dtype), noise, logarithmic)
+        method = as_method(method)
+        if any(law.chart.truncated) and not logarithmic:
+            method = _with_hermite(method)
+        self._start(ledger, budget, rtol, atol, seed, method, _checked_start(start, ledger))
+
+
+def _checked_start(start: Any, ledger: EvaluationLog) -> Tensor | None:
+    """``start`` as ``k x d`` points that the prior allows."""
+    if start is None:
+        return None
+    if not ledger.logarithmic:
+        raise ValueError("start applies only to an evidence, which needs logarithmic=True")
+    domain = ledger.domain
+    if isinstance(start, Mapping):
+        start = domain.joined("start", start)
+    points = ledger.points(start, "start")
+    scores = NormalScores.of(domain.chart)
+    z = scores.from_unit(domain.to_unit(points))
+    on_bound = (points == domain.box.lower) | (points == domain.box.upper)
+    if (remote := ((z.abs() > INNER_REACH) & scores.linear & ~on_bound).any(1)).any():
+        raise ValueError(
+            f"start, {points[remote][0].tolist()}, lies too far out in a tail of the prior for a "
+            "run to reach it; widen the prior"
+        )
+    # No point is evaluated on a bound, so a start there moves a little way in.
+    inside = domain.from_unit(scores.to_unit(z.clamp(-START_REACH, START_REACH))).double()
+    return points.where(~on_bound, inside)
+
+
+def _with_hermite(method: Method) -> Method:
+    """A method that fits polynomials on boxes, extended to fit them under the normal scores' bell.
+
+    The log warp takes the bell out of a positive integrand. This does so for one of either sign.
+    """
+    if not any(isinstance(kernel, Chebyshev) for kernel in method.kernels):
+        return method
+    return replace(method, kernels=(*method.kernels, Hermite(REACH)))

@@ -1,0 +1,263 @@
+"""The adaptive loop, turned inside out. It never calls the integrand."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_hbq.coordinates.domain import Domain, Limits
+from torch_hbq.coordinates.observations import Observations
+from torch_hbq.kernels import PerAxis
+from torch_hbq.models.family import Setting
+from torch_hbq.run.errors import IntegrandError
+from torch_hbq.run.evaluation_log import MAX_EVALUATIONS, EvaluationLog, Noise
+from torch_hbq.run.learner import Learner
+from torch_hbq.run.method import Method, as_method
+from torch_hbq.run.result import Result
+from torch_hbq.strategies import Context, Goal
+from torch_hbq.support.sampling import Sampler
+from torch_hbq.support.status import Status, Step
+from torch_hbq.support.validation import check_count, check_number
+
+__all__ = ["Integrator"]
+
+# The status of several outputs is that of the one that most needs attention.
+URGENCY = (Status.RUNNING, Status.BUDGET, Status.UNRESOLVED, Status.ROUND_OFF, Status.CONVERGED)
+
+
+class _LogGoal(Goal):
+    """A goal for log Z, whose absolute error is the relative error of Z."""
+
+    def tolerance(self, step: Step) -> float:
+        return self.atol + self.rtol
+
+
+class Integrator:
+    """Hands out points and takes in values, for callers who evaluate the integrand themselves.
+
+    Example:
+        >>> run = Integrator([0, 0], [1, 1], budget=64)
+        >>> while not run.done:
+        ...     X = run.ask()
+        ...     run.tell(X, X.sum(-1).exp())
+        >>> result = run.result()
+
+    Args:
+        lower: The lower limits: a number, or one per axis. Limits may be infinite.
+        upper: The upper limits.
+        budget: The most points that `ask` will hand out, counting all that were told.
+        rtol: Stop once the 95% half-width is below ``atol + rtol * abs(mean)``.
+        atol: See ``rtol``. If both are zero, the budget is spent unless round-off is reached.
+        seed: The same seed and the same values give the same points.
+        method: ``"default"``, ``"paper"``, ``"bq"`` or a `Method`.
+        noise: The standard deviation of the values, or ``"fit"``. None takes them as exact.
+        dtype: The dtype of the points. By default that of the limits, or float64.
+    """
+
+    def __init__(
+        self,
+        lower: Limits,
+        upper: Limits,
+        *,
+        budget: int = 256,
+        rtol: float = 0.0,
+        atol: float = 0.0,
+        seed: int = 0,
+        method: str | Method = "default",
+        noise: Noise = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        ledger = EvaluationLog(Domain(lower, upper, dtype), noise, logarithmic=False)
+        self._start(ledger, budget, rtol, atol, seed, method)
+
+    def _start(
+        self,
+        ledger: EvaluationLog,
+        budget: int,
+        rtol: float,
+        atol: float,
+        seed: int,
+        method: str | Method,
+        start: Tensor | None = None,
+    ) -> None:
+        self.method = as_method(method)
+        self._goal = (_LogGoal if ledger.logarithmic else Goal)(
+            check_count("budget", budget, most=MAX_EVALUATIONS),
+            check_number("rtol", rtol, least=0),
+            check_number("atol", atol, least=0),
+        )
+        self._log, self._domain = ledger, ledger.domain
+        for kernel in self.method.kernels:
+            if isinstance(kernel, PerAxis) and kernel.ard_num_dims != self._domain.dim:
+                raise ValueError(
+                    f"the kernel {kernel.name} has {kernel.ard_num_dims} axes, "
+                    f"but the limits have {self._domain.dim}"
+                )
+        seed = check_count("seed", seed, least=0)
+        self._sampler = Sampler(self._domain.dim, seed, self._domain.device)
+        domain, goal = self._domain, self._goal
+        start = domain.to_unit(ledger.X if start is None else start)
+        self._setting = Setting(
+            domain.chart,
+            ledger.logarithmic,
+            domain.law is not None,
+            budget,
+            goal.atol + goal.rtol,
+            start,
+        )
+        self._design = torch.cat([start, self._first_points()])[:budget]
+        self._warn_if_sidelined()
+        self._learners: list[Learner] = []
+        self._turn = 0
+        self._exhausted = False
+
+    def _first_points(self) -> Tensor:
+        """The initial design: a family's own, unless the user has chosen one."""
+        method, setting = self.method, self._setting
+        for family in method.families_for(setting):
+            own = method.initial_design == Method.default().initial_design
+            if own and (points := family.design(setting, self._sampler)) is not None:
+                return points
+        return method.initial_design.points(self._sampler, self.budget)
+
+    def _warn_if_sidelined(self) -> None:
+        """Say so if a replaced part keeps out a family without which the run may be far off."""
+        method, setting = self.method, self._setting
+        for family in method.families:
+            needed = family.applies(setting) and not family.rivalled(setting)
+            if needed and (parts := method.replaced_parts()):
+                warnings.warn(
+                    f"the method replaces {', '.join(parts)}, so {type(family).__name__} steps "
+                    "aside, and the run may miss a narrow posterior; set families=() to accept it",
+                    stacklevel=5,
+                )
+
+    @property
+    def budget(self) -> int:
+        """The most points that `ask` will hand out, counting all that were told."""
+        return self._goal.budget
+
+    @property
+    def ledger(self) -> EvaluationLog:
+        """The run's domain, points and values. Read it; change it only through the run."""
+        return self._log
+
+    @property
+    def num_evaluations(self) -> int:
+        """How many evaluations have been told."""
+        return len(self._log)
+
+    @property
+    def pending(self) -> Tensor:
+        """``p x d`` points that were asked for and not yet told."""
+        return self._log.pending.to(self._domain.dtype)
+
+    @property
+    def status(self) -> Status:
+        """`Status.RUNNING`, or why the run is over."""
+        if self._domain.empty:
+            return Status.CONVERGED
+        if len(self._log) < len(self._design) and not self._exhausted:
+            return Status.RUNNING
+        status = min((learner.status() for learner in self._update()), key=URGENCY.index)
+        return Status.ROUND_OFF if status is Status.RUNNING and self._exhausted else status
+
+    @property
+    def done(self) -> bool:
+        """Whether the run is over."""
+        return self.status is not Status.RUNNING
+
+    def ask(self, count: int | None = None) -> Tensor:
+        """The next points to evaluate. They count as pending until they are told or abandoned.
+
+        Args:
+            count: How many. By default the method chooses.
+
+        Returns:
+            ``q x d`` points. There are fewer than ``count`` only if the budget is short, and none
+            once the run is over or all of the budget is pending.
+        """
+        ledger = self._log
+        room = 0 if self.done else self._goal.budget - len(ledger) - len(ledger.pending)
+        room = room if count is None else min(room, check_count("count", count))
+        batches = [self._design[:0].to(self._domain.dtype)]
+        while room > 0:
+            unit = self._plan(None if count is None else room)[:room]
+            if not len(unit):
+                self._exhausted = not len(ledger.pending)
+                break
+            batches.append(self._domain.from_unit(unit))
+            ledger.reserve(batches[-1])
+            room = 0 if count is None else room - len(unit)
+        return torch.cat(batches)
+
+    def tell(self, X: Any, Y: Any, noise: float | Tensor | None = None) -> None:
+        """Take in evaluations: any points within the limits, in any order, asked for or not.
+
+        Args:
+            X: ``n x d`` points.
+            Y: ``n``, ``n x 1`` or, for ``m`` integrands, ``n x m`` values.
+            noise: Their standard deviation, or ``n`` of them, in place of the run's.
+
+        Raises:
+            ValueError: If a shape is wrong, a point lies outside the limits, or two exact values
+                at one point disagree. The run is left as it was.
+            IntegrandError: If a value is NaN or infinite. The other values are kept.
+        """
+        try:
+            self._log.record(X, Y, noise)
+        except IntegrandError as error:
+            error.result = replace(self.result(), status=Status.FAILED)
+            raise
+
+    def reserve(self, X: Any) -> None:
+        """Count ``n x d`` points as pending, as if `ask` had handed them out."""
+        self._log.reserve(self._log.points(X))
+
+    def abandon(self, X: Any) -> None:
+        """Give up on ``n x d`` pending points, which returns their share of the budget."""
+        self._log.release(self._log.points(X))
+
+    def result(self) -> Result:
+        """The estimate from everything told so far. The run can go on afterwards."""
+        return Result.of_run(self._log, self._update(), self.status)
+
+    def _update(self) -> list[Learner]:
+        """The learners, one per output, brought up to date with the ledger."""
+        ledger = self._log
+        known = len(self._learners[0].tree.data) if self._learners else 0
+        if known < len(ledger) and not self._domain.empty:
+            with torch.no_grad():
+                ledger.end_batch()
+                outputs = ledger.observations()
+                for learner, data in zip(self._learners, outputs, strict=False):
+                    learner.absorb(data)
+                self._learners = self._learners or [self._learner(data) for data in outputs]
+        return self._learners
+
+    def _learner(self, data: Observations) -> Learner:
+        return Learner(self.method, self._goal, self._setting, self._domain.measure, data)
+
+    @torch.no_grad()
+    def _plan(self, wanted: int | None) -> Tensor:
+        """New points in the unit cube: of the initial design, or else the method's choice."""
+        ledger = self._log
+        pending = ledger.pending
+        pending = self._domain.to_unit(pending) if len(pending) else pending
+        taken = len(ledger) + len(pending)
+        missing = len(self._design) - taken
+        points = ledger.fresh(self._design)[:missing] if missing > 0 else pending[:0]
+        if not len(points) and 2 * len(ledger) >= len(self._design):
+            # The outputs that are not finished take turns.
+            learners = [each for each in self._update() if each.status() is Status.RUNNING]
+            learners, self._turn = learners or self._learners, self._turn + 1
+            context = Context(self._sampler, self._goal.budget - taken, wanted, ledger.fresh)
+            points = ledger.fresh(learners[self._turn % len(learners)].plan(context, pending))
+        if not len(points):
+            count = wanted or len(self._design)
+            points = ledger.fresh(self._sampler.sobol(taken + count))[:count]
+        return points

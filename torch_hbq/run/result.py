@@ -1,0 +1,268 @@
+"""What a run returns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import starmap
+from statistics import NormalDist
+
+import torch
+from torch import Tensor
+
+from torch_hbq.analysis import Estimate, ParameterPosterior, TreeModel
+from torch_hbq.analysis.process import TreeProcess
+from torch_hbq.coordinates.domain import Domain, Limits, as_real_tensor
+from torch_hbq.coordinates.posterior.survey import usual_budget
+from torch_hbq.run.evaluation_log import EvaluationLog
+from torch_hbq.run.learner import Learner
+from torch_hbq.support.digits import aligned, significant_digits
+from torch_hbq.support.status import Status, Step
+from torch_hbq.support.validation import check_number
+from torch_hbq.tree import Tree
+
+__all__ = ["LeafSummary", "Result", "central_interval"]
+
+
+@dataclass(frozen=True, eq=False)
+class LeafSummary:
+    """One box of the final partition.
+
+    Under a correlated normal distribution a leaf is sheared, and this is the box around it.
+
+    Attributes:
+        lower: Its ``d`` lower limits, in the user's units.
+        upper: Its ``d`` upper limits.
+        num_points: The evaluations in it.
+        kernel: The name of its kernel.
+        warp: The name of its warp.
+        variance_share: Its share of the sum of all leaves' variances.
+        output: The integrand that it belongs to, if there are several.
+    """
+
+    lower: Tensor
+    upper: Tensor
+    num_points: int
+    kernel: str
+    warp: str
+    variance_share: float
+    output: int
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """An integral with its error bar.
+
+    ``mean`` and ``std`` backpropagate to the values, and so to whatever the integrand closes over,
+    and to the limits. The points, the tree and the lengthscales are held fixed.
+
+    Attributes:
+        mean: The estimate: a float64 scalar, or ``m`` of them for ``m`` integrands.
+        std: Its standard deviation.
+        status: Why the run stopped. `advice` says what to do next.
+        X: ``n x d`` evaluated points.
+        Y: Their ``n`` (or ``n x m``) values.
+        history: The estimate after each batch. With several integrands, that of the first.
+    """
+
+    mean: Tensor
+    std: Tensor
+    status: Status
+    X: Tensor
+    Y: Tensor
+    history: tuple[Step, ...]
+    _domain: Domain = field(repr=False)
+    _estimates: tuple[Estimate, ...] = field(repr=False)
+
+    @classmethod
+    def of_run(cls, ledger: EvaluationLog, learners: Sequence[Learner], status: Status) -> Result:
+        """A snapshot of a run."""
+        domain, shape = ledger.domain, ledger.output_shape
+        estimates = tuple(
+            Estimate(learner.tree.copy(), domain, data.Y, learner.history[-1])
+            for learner, data in zip(learners, ledger.observations(), strict=False)
+        )
+        history = tuple(learners[0].history) if learners else ()
+        X, Y = ledger.X.to(domain.dtype), ledger.Y.reshape(len(ledger), *shape)
+        return cls.of_estimates(estimates, domain, status, X, Y, history)
+
+    @classmethod
+    def of_estimates(
+        cls,
+        estimates: Sequence[Estimate],
+        domain: Domain,
+        status: Status,
+        X: Tensor,
+        Y: Tensor,
+        history: tuple[Step, ...] = (),
+    ) -> Result:
+        """The integrals over the whole domain: one estimate per output, or none without data."""
+        shape = Y.shape[1:]
+        if estimates:
+            mean, std = torch.stack([each.whole() for each in estimates], -1).reshape(2, *shape)
+        else:
+            nothing = (0.0, 0.0) if domain.empty else (math.nan, math.inf)
+            mean, std = (domain.lower.new_full(shape, value) for value in nothing)
+        return cls(mean, std, status, X, Y, history, domain, tuple(estimates))
+
+    @property
+    def _trees(self) -> tuple[Tree, ...]:
+        return tuple(estimate.tree for estimate in self._estimates)
+
+    @property
+    def logarithmic(self) -> bool:
+        """Whether the values and the estimate are logarithms, as in `torch_hbq.log_evidence`."""
+        return any(tree.data.logarithmic for tree in self._trees)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the requested tolerance was met."""
+        return self.status is Status.CONVERGED
+
+    @property
+    def advice(self) -> str:
+        """What the status means for this run, and what to do next."""
+        steps = (estimate.reported for estimate in self._estimates)
+        reasons = [step.advice for step in steps if step is not None and step.advice]
+        unresolved = self.status is Status.UNRESOLVED
+        advice = reasons[0] if unresolved and reasons else self.status.advice
+        dim, spent = self._domain.dim, unresolved or self.status is Status.BUDGET
+        if self.logarithmic and spent and dim > 2 and self.num_evaluations < usual_budget(dim):
+            return (
+                f"{advice} ({dim} parameters usually need {usual_budget(dim)} evaluations or more)"
+            )
+        return advice
+
+    @property
+    def num_evaluations(self) -> int:
+        """How many evaluations the estimate rests on."""
+        return len(self.X)
+
+    @property
+    def leaves(self) -> list[LeafSummary]:
+        """The boxes of the final partition."""
+        summaries = []
+        for output, tree in enumerate(self._trees):
+            _, variances = tree.leaf_estimates()
+            for node, share in zip(
+                tree.leaves(), (variances / variances.sum()).tolist(), strict=True
+            ):
+                lower, upper = self._domain.chart.image(
+                    torch.stack([node.box.lower, node.box.upper])
+                )
+                kernel, warp = node.leaf.names
+                summaries.append(
+                    LeafSummary(lower, upper, len(node.data), kernel, warp, share, output)
+                )
+        return summaries
+
+    @cached_property
+    def model(self) -> TreeModel:
+        """The posterior of the integrand, as a BoTorch model in the user's units."""
+        self._require_fit("a model")
+        processes = [TreeProcess(tree, self._domain) for tree in self._trees]
+        return TreeModel(processes, self.X, self.Y.detach().reshape(len(self.Y), -1))
+
+    @cached_property
+    def posterior(self) -> ParameterPosterior:
+        """After `torch_hbq.log_evidence`: the parameters' moments, draws and density."""
+        self._require_fit("a posterior")
+        if not self.logarithmic or self.mean.dim():
+            raise AttributeError(
+                "only a result of log_evidence, for one likelihood, has a posterior of parameters; "
+                "the posterior of the integrand is its model"
+            )
+        return ParameterPosterior(self._trees[0], self._domain)
+
+    def integral_over(self, lower: Limits, upper: Limits) -> Result:
+        """The integral over a box within the limits, with no new evaluation.
+
+        Args:
+            lower: The lower limits: a number, or one per axis.
+            upper: The upper limits. As in `torch_hbq.integrate`, they may be the smaller ones.
+
+        Returns:
+            A result whose ``mean`` and ``std`` are those of the box, differentiable in these limits
+            and in the values. It has no history. All else, such as the status, describes the run.
+        """
+        self._require_fit("an integral over a box")
+        if not self._domain.chart.separable:
+            raise ValueError(
+                "this result cannot give an integral over a box: under a correlated normal "
+                "distribution the leaves are not aligned with the axes; multiply the density into "
+                "the integrand, and integrate over the box"
+            )
+        limits = self._limit("lower", lower), self._limit("upper", upper)
+        if self.logarithmic and (limits[0] > limits[1]).any():
+            raise ValueError("lower must not exceed upper: a negative integral has no logarithm")
+        moments = torch.stack([estimate.over(*limits) for estimate in self._estimates], -1)
+        mean, std = moments.reshape(2, *self.mean.shape)
+        return replace(self, mean=mean, std=std, history=())
+
+    def _require_fit(self, wanted: str) -> None:
+        if not self._estimates:
+            why = "the limits enclose nothing" if self._domain.empty else "nothing was evaluated"
+            raise ValueError(f"this result cannot give {wanted}: {why}")
+
+    def _limit(self, name: str, value: Limits) -> Tensor:
+        """One corner of a box within the domain, as ``d`` float64 numbers."""
+        domain = self._domain
+        limit = as_real_tensor(name, value, domain.device)
+        if limit.shape not in ((), (domain.dim,)):
+            raise ValueError(
+                f"{name} must be a number or have shape ({domain.dim},), got {tuple(limit.shape)}"
+            )
+        limit = limit.expand(domain.dim)
+        coarsest = limit if limit.dtype == torch.float32 else limit.to(domain.dtype)
+        if not domain.contains(coarsest.detach().unsqueeze(0), infinite=True):
+            raise ValueError(
+                f"{name}, {limit.tolist()}, lies outside the limits of the run, "
+                f"{domain.lower.tolist()} to {domain.upper.tolist()}"
+            )
+        return limit.double()
+
+    def table(self) -> str:
+        """The tree as a table to print: each leaf's box, points, model and share of variance."""
+        rows = [("output", "box", "points", "kernel", "warp", "variance")]
+        for leaf in self.leaves:
+            sides = zip(leaf.lower.tolist(), leaf.upper.tolist(), strict=True)
+            box, share = " x ".join(starmap(_side, sides)), f"{leaf.variance_share:.1%}"
+            rows.append(
+                (str(leaf.output), box, str(leaf.num_points), leaf.kernel, leaf.warp, share)
+            )
+        first = 0 if self.mean.dim() else 1
+        return aligned([row[first:] for row in rows], "><><<>"[first:])
+
+    def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """The ends of the central interval that holds the integral with probability ``level``."""
+        return central_interval(self.mean, self.std, level)
+
+    def __repr__(self) -> str:
+        pairs = zip(self.mean.reshape(-1).tolist(), self.std.reshape(-1).tolist(), strict=True)
+        estimates = ", ".join(_rounded(mean, std) for mean, std in pairs)
+        leaves = sum(len(tree.leaves()) for tree in self._trees)
+        return (
+            f"Result({estimates}; {self.num_evaluations} evaluations, "
+            f"{leaves} {'leaf' if leaves == 1 else 'leaves'}; {self.status}: {self.advice})"
+        )
+
+
+def central_interval(mean: Tensor, std: Tensor, level: float) -> tuple[Tensor, Tensor]:
+    """The ends of the intervals that hold normal variables with probability ``level``."""
+    check_number("level", level, above=0, below=1)
+    half_width = NormalDist().inv_cdf((1 + level) / 2) * std
+    return mean - half_width, mean + half_width
+
+
+def _rounded(mean: float, std: float) -> str:
+    return f"{mean:.{significant_digits(mean, std)}g} +/- {std:.2g}"
+
+
+def _side(lower: float, upper: float) -> str:
+    """An interval, with enough digits to show its width."""
+    digits = 4
+    if 0 < upper - lower < math.inf:
+        digits += max(0, math.floor(math.log10(max(-lower, upper) / (upper - lower))))
+    return f"[{lower:.{digits}g}, {upper:.{digits}g}]"

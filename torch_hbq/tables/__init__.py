@@ -1,7 +1,0 @@
-"""Tables of points and values, as people save them. Nothing here imports torch."""
-
-from torch_hbq.tables.errors import TableError
-from torch_hbq.tables.reader import Row, Table, read_table
-from torch_hbq.tables.writer import format_points
-
-__all__ = ["Row", "Table", "TableError", "format_points", "read_table"]
