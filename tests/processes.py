@@ -19,7 +19,7 @@ def context():
     if os.name != "posix":
         return multiprocessing.get_context("spawn")
     server = multiprocessing.get_context("forkserver")
-    server.set_forkserver_preload(["pytest", "torch_hbq.api", "torch_hbq.cli.campaign"])
+    server.set_forkserver_preload(["pytest", "torch_hbq.api.boxes", "torch_hbq.cli.campaign"])
     return server
 
 

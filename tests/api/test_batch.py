@@ -9,7 +9,8 @@ import torch
 
 import torch_hbq as hbq
 from tests.surrogate_cases import near, tensor
-from torch_hbq import Status, pooling
+from torch_hbq import Status
+from torch_hbq.support import pooling
 from torch_hbq.support.pooling import pooled, run_pooled
 
 DEVICES = [

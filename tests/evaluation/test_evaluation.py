@@ -3,11 +3,11 @@ import threading
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
-import processes
 import pytest
 import torch
 
 import torch_hbq as hbq
+from tests import processes
 from tests.processes import PATIENCE, height
 from torch_hbq.evaluation.driver import drive
 from torch_hbq.strategies import SobolDesign

@@ -10,13 +10,13 @@ import time
 from collections import Counter
 from pathlib import Path
 
-import processes
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torch_hbq as hbq
+from tests import processes
 from tests.processes import PATIENCE, child, height, lines, posix_only, wait_for
 from torch_hbq.evaluation import journal as journal_module
 from torch_hbq.evaluation.journal import Journal

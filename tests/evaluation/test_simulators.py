@@ -9,13 +9,13 @@ import time
 from collections import Counter
 from functools import partial
 
-import processes
 import psutil
 import pytest
 import torch
 from typer.testing import CliRunner
 
 import torch_hbq as hbq
+from tests import processes
 from tests.processes import PATIENCE, child, lines, posix_only, wait_for
 from torch_hbq.cli import app
 from torch_hbq.evaluation.simulator import SimulatorError

@@ -4,13 +4,18 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import Enum, auto
+from typing import Literal
+
+from gpytorch.means import Mean
 
 from torch_hbq.coordinates.box import Box
 from torch_hbq.kernels import ProductKernel
 from torch_hbq.models.priors import Array, LengthscalePrior
 from torch_hbq.models.sample import Hypothesis, Sample
 
-__all__ = ["Effort", "Fit", "FitProblem", "ModelSpace"]
+__all__ = ["Effort", "Engine", "Fit", "FitProblem", "ModelSpace"]
+
+Engine = Literal["auto", "gpytorch"]
 
 
 @dataclass(frozen=True)
@@ -21,6 +26,8 @@ class ModelSpace:
     lengthscale_per_axis: bool
     order_per_axis: bool
     thin: bool = False
+    mean: Mean | None = None
+    engine: Engine = "auto"
 
 
 class Effort(Enum):

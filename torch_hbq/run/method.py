@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 
+from gpytorch.means import Mean
 from torch import nn
 
 from torch_hbq.kernels import RBF, Chebyshev, Matern, ProductKernel
 from torch_hbq.models.density import LogDensity
 from torch_hbq.models.family import ModelFamily, Setting
+from torch_hbq.models.fit_problem import Engine, ModelSpace
 from torch_hbq.models.gpytorch_prior import as_lengthscale_prior
 from torch_hbq.recombination import IndependentSum, Recombination, TreeConditioning
 from torch_hbq.strategies import (
@@ -86,6 +88,9 @@ class Method:
         stopping: The rules that end a run before its budget does.
         families: Kinds of model with their own kernels and points, which take part in the runs
             that they apply to. They step aside if a part that they would ignore was replaced.
+        mean: A GPyTorch mean for each leaf's GP. It overrides ``constant_mean``.
+        engine: ``"gpytorch"`` runs every fit and prediction through an `ExactGP`. ``"auto"`` uses
+            the faster batched algebra wherever that can take the kernels and the mean.
     """
 
     kernels: Sequence[ProductKernel] = (Matern(0.5), Matern(1.5), Matern(2.5))
@@ -110,6 +115,8 @@ class Method:
     calibration: Sequence[Calibration] = ()
     stopping: Sequence[StoppingRule] = (Tolerance(), RoundOff())
     families: Sequence[ModelFamily] = ()
+    mean: Mean | None = None
+    engine: Engine = "auto"
 
     def __post_init__(self) -> None:
         for name, kind in _SEQUENCES.items():
@@ -128,6 +135,18 @@ class Method:
         check_number("search_after", self.search_after, least=1)
         if self.max_leaf_size is not None:
             check_count("max_leaf_size", self.max_leaf_size, least=8)
+
+    @property
+    def model_space(self) -> ModelSpace:
+        """The GPs among which a leaf chooses."""
+        return ModelSpace(
+            tuple(self.kernels),
+            self.lengthscale_per_axis,
+            self.order_per_axis,
+            self.thinned_search,
+            self.mean,
+            self.engine,
+        )
 
     def families_for(self, setting: Setting) -> list[ModelFamily]:
         """Those of `families` that take part in a run."""

@@ -47,7 +47,9 @@ def fields_for(kind: type) -> list[str]:
         name
         for name, hint in get_type_hints(Method).items()
         for part in get_args(hint) or (hint,)
-        if part not in (bool, int, float, type(None)) and issubclass(kind, part)
+        if isinstance(part, type)
+        and part not in (bool, int, float, type(None))
+        and issubclass(kind, part)
     ]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from torch_hbq.coordinates.box import Box
 from torch_hbq.coordinates.observations import Observations
-from torch_hbq.models.fit_problem import Effort, FitProblem, ModelSpace
+from torch_hbq.models.fit_problem import Effort, FitProblem
 from torch_hbq.models.fitting import fit
 from torch_hbq.models.leaf import Leaf, leaves_of
 from torch_hbq.models.sample import Hypothesis, Sample
@@ -29,12 +29,7 @@ class Modeller:
 
     def __init__(self, method: Method, budget: int, memo: Memo) -> None:
         self.method, self.memo = method, memo
-        self._space = ModelSpace(
-            tuple(method.kernels),
-            method.lengthscale_per_axis,
-            method.order_per_axis,
-            method.thinned_search,
-        )
+        self._space = method.model_space
         limit = method.max_leaf_size or math.inf
         # A cut shortly before the end of a run would cost accuracy and save little time.
         self.capacity = max(limit, budget) if budget <= 2 * limit else limit
