@@ -7,6 +7,8 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 import torch
+from gpytorch.constraints import Interval
+from gpytorch.priors import Prior
 from torch import Tensor
 
 from torch_hbq.kernels.series import SeriesKernel
@@ -35,6 +37,8 @@ class Chebyshev(SeriesKernel):
         terms: Where the series ends at the latest.
         ard_num_dims: The number of axes, to give each its own lengthscale.
         batch_shape: The shape of a batch of independent lengthscales.
+        lengthscale_prior: A GPyTorch prior on the lengthscales.
+        lengthscale_constraint: A GPyTorch constraint on them.
     """
 
     analytic = True
@@ -46,8 +50,15 @@ class Chebyshev(SeriesKernel):
         *,
         ard_num_dims: int | None = None,
         batch_shape: Sequence[int] | None = None,
+        lengthscale_prior: Prior | None = None,
+        lengthscale_constraint: Interval | None = None,
     ) -> None:
-        super().__init__(ard_num_dims=ard_num_dims, batch_shape=batch_shape)
+        super().__init__(
+            ard_num_dims=ard_num_dims,
+            batch_shape=batch_shape,
+            lengthscale_prior=lengthscale_prior,
+            lengthscale_constraint=lengthscale_constraint,
+        )
         self.terms = check_count("terms", terms, least=2)
         self.decay = check_number("decay", decay, least=1, below=16)
         self.entire = self.decay >= 2

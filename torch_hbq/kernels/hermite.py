@@ -6,6 +6,8 @@ import math
 from collections.abc import Sequence
 
 import torch
+from gpytorch.constraints import Interval
+from gpytorch.priors import Prior
 from torch import Tensor
 
 from torch_hbq.kernels.series import SeriesKernel
@@ -30,6 +32,8 @@ class Hermite(SeriesKernel):
         reach: The standard deviations of the bell between the middle of ``[0, 1]`` and its ends.
         ard_num_dims: The number of axes, to give each its own lengthscale.
         batch_shape: The shape of a batch of independent lengthscales.
+        lengthscale_prior: A GPyTorch prior on the lengthscales.
+        lengthscale_constraint: A GPyTorch constraint on them.
     """
 
     analytic = entire = True
@@ -41,8 +45,15 @@ class Hermite(SeriesKernel):
         *,
         ard_num_dims: int | None = None,
         batch_shape: Sequence[int] | None = None,
+        lengthscale_prior: Prior | None = None,
+        lengthscale_constraint: Interval | None = None,
     ) -> None:
-        super().__init__(ard_num_dims=ard_num_dims, batch_shape=batch_shape)
+        super().__init__(
+            ard_num_dims=ard_num_dims,
+            batch_shape=batch_shape,
+            lengthscale_prior=lengthscale_prior,
+            lengthscale_constraint=lengthscale_constraint,
+        )
         self.reach = check_number("reach", reach, above=0)
 
     def features(self, x: Tensor, terms: int) -> Tensor:

@@ -9,6 +9,8 @@ from functools import cache
 from itertools import accumulate, count
 
 import torch
+from gpytorch.constraints import Interval
+from gpytorch.priors import Prior
 from torch import Tensor
 
 from torch_hbq.kernels.base import PROFILE_FLOOR, IntegrableKernel
@@ -33,6 +35,8 @@ class Matern(IntegrableKernel):
         nu: The order: 0.5, 1.5, 2.5 and so on.
         ard_num_dims: The number of axes, to give each its own lengthscale.
         batch_shape: The shape of a batch of independent lengthscales.
+        lengthscale_prior: A GPyTorch prior on the lengthscales.
+        lengthscale_constraint: A GPyTorch constraint on them.
 
     Raises:
         ValueError: If ``nu`` is not a positive half-integer, or too large for float64.
@@ -44,12 +48,19 @@ class Matern(IntegrableKernel):
         *,
         ard_num_dims: int | None = None,
         batch_shape: Sequence[int] | None = None,
+        lengthscale_prior: Prior | None = None,
+        lengthscale_constraint: Interval | None = None,
     ) -> None:
         if not (isinstance(nu, (int, float)) and nu > 0 and nu % 1 == 0.5):
             raise ValueError(f"nu must be a positive half-integer (0.5, 1.5, ...), got {nu!r}.")
         if nu > MAX_NU:
             raise ValueError(f"nu must be at most {MAX_NU}, got {nu}. Use RBF(), its limit.")
-        super().__init__(ard_num_dims=ard_num_dims, batch_shape=batch_shape)
+        super().__init__(
+            ard_num_dims=ard_num_dims,
+            batch_shape=batch_shape,
+            lengthscale_prior=lengthscale_prior,
+            lengthscale_constraint=lengthscale_constraint,
+        )
         self.nu = float(nu)
         self._terms = _terms_of_degree(int(nu))
 

@@ -6,6 +6,8 @@ from collections.abc import Iterable, Sequence
 from typing import Self
 
 import torch
+from gpytorch.constraints import Interval
+from gpytorch.priors import Prior
 from torch import Tensor
 
 from torch_hbq.kernels.product import ProductKernel
@@ -21,6 +23,8 @@ class PerAxis(ProductKernel):
     Args:
         kernels: One kernel for each of the ``d`` axes.
         batch_shape: The shape of a batch of independent lengthscales.
+        lengthscale_prior: A GPyTorch prior on the lengthscales.
+        lengthscale_constraint: A GPyTorch constraint on them.
 
     Raises:
         TypeError: If one of ``kernels`` is not a `ProductKernel`.
@@ -28,7 +32,12 @@ class PerAxis(ProductKernel):
     """
 
     def __init__(
-        self, kernels: Iterable[ProductKernel], *, batch_shape: Sequence[int] | None = None
+        self,
+        kernels: Iterable[ProductKernel],
+        *,
+        batch_shape: Sequence[int] | None = None,
+        lengthscale_prior: Prior | None = None,
+        lengthscale_constraint: Interval | None = None,
     ) -> None:
         kernels = tuple(kernels)
         if not kernels:
@@ -36,7 +45,12 @@ class PerAxis(ProductKernel):
         for kernel in kernels:
             if not isinstance(kernel, ProductKernel):
                 raise TypeError(f"PerAxis needs ProductKernels, got {type(kernel).__name__}.")
-        super().__init__(ard_num_dims=len(kernels), batch_shape=batch_shape)
+        super().__init__(
+            ard_num_dims=len(kernels),
+            batch_shape=batch_shape,
+            lengthscale_prior=lengthscale_prior,
+            lengthscale_constraint=lengthscale_constraint,
+        )
         # A tuple, unlike a ModuleList, keeps their parameters out of this module's.
         self.kernels = tuple(kernel.along(axis) for axis, kernel in enumerate(kernels))
 

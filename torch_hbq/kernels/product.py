@@ -10,10 +10,13 @@ from functools import reduce
 from typing import Any, ClassVar, Self
 
 import torch
+from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel
+from gpytorch.priors import Prior
 from torch import Tensor, nn
 
 from torch_hbq.coordinates.box import Box
+from torch_hbq.support.validation import check_instance
 
 __all__ = ["ProductKernel"]
 
@@ -26,9 +29,10 @@ class ProductKernel(Kernel, ABC):
 
     A stationary kernel is shorter to write as an `IntegrableKernel`.
 
-    The parameter ``raw_lengthscale`` is the logarithm of the lengthscale. It starts at 0, in
-    float64 and on the CPU, whatever the default dtype and device are. Results are on the device
-    of the inputs, and the kernel's batch shape broadcasts against theirs.
+    The parameter ``raw_lengthscale`` is the logarithm of the lengthscale, unless a constraint
+    brings its own transform. It starts at 0 or at the constraint's initial value, in float64 and
+    on the CPU, whatever the default dtype and device are. Results are on the device of the inputs,
+    and the kernel's batch shape broadcasts against theirs.
 
     Attributes:
         analytic: Whether its sample paths are analytic, so that Gauss nodes suit it.
@@ -39,6 +43,8 @@ class ProductKernel(Kernel, ABC):
         ard_num_dims: The number of axes, to give each its own lengthscale. By default they
             share one.
         batch_shape: The shape of a batch of independent lengthscales.
+        lengthscale_prior: A GPyTorch prior on the lengthscales.
+        lengthscale_constraint: A GPyTorch constraint on them.
     """
 
     has_lengthscale = True
@@ -47,7 +53,12 @@ class ProductKernel(Kernel, ABC):
     polynomial: bool = False
 
     def __init__(
-        self, *, ard_num_dims: int | None = None, batch_shape: Sequence[int] | None = None
+        self,
+        *,
+        ard_num_dims: int | None = None,
+        batch_shape: Sequence[int] | None = None,
+        lengthscale_prior: Prior | None = None,
+        lengthscale_constraint: Interval | None = None,
     ) -> None:
         # GPyTorch's own parameter and constraint would follow the default dtype and device.
         # It builds a constraint even without a lengthscale, unless given something other than None.
@@ -60,6 +71,13 @@ class ProductKernel(Kernel, ABC):
         self.has_lengthscale = True
         shape = (*self._batch_shape, 1, ard_num_dims or 1)
         self.raw_lengthscale = nn.Parameter(torch.zeros(shape, dtype=torch.float64, device="cpu"))
+        if lengthscale_constraint is not None:
+            check_instance("lengthscale_constraint", lengthscale_constraint, Interval)
+            self.register_constraint("raw_lengthscale", lengthscale_constraint)
+        if lengthscale_prior is not None:
+            check_instance("lengthscale_prior", lengthscale_prior, Prior)
+            getter, setter = self._lengthscale_param, self._lengthscale_closure
+            self.register_prior("lengthscale_prior", lengthscale_prior, getter, setter)
 
     @abstractmethod
     def factor(self, x1: Tensor, x2: Tensor, lengthscale: Tensor) -> Tensor:
@@ -106,7 +124,8 @@ class ProductKernel(Kernel, ABC):
     @property
     def lengthscale(self) -> Tensor:
         """``... x 1 x d`` lengthscales, or ``... x 1 x 1`` if the axes share one."""
-        return self.raw_lengthscale.exp()
+        raw, constraint = self.raw_lengthscale, self._constraint
+        return raw.exp() if constraint is None else constraint.transform(raw)
 
     @lengthscale.setter
     def lengthscale(self, value: Tensor | float | Sequence[float]) -> None:
@@ -118,7 +137,19 @@ class ProductKernel(Kernel, ABC):
             value = torch.as_tensor(value, dtype=raw.dtype, device=raw.device)
             if value.numel() == raw.numel():
                 value = value.reshape(raw.shape)
-            raw.copy_(value.log())
+            raw.copy_(self._to_raw(value))
+
+    @property
+    def _constraint(self) -> Interval | None:
+        return self._constraints.get("raw_lengthscale_constraint")
+
+    def _to_raw(self, lengthscale: Tensor) -> Tensor:
+        constraint = self._constraint
+        if constraint is None:
+            return lengthscale.log()
+        if not constraint.check(lengthscale):
+            raise ValueError(f"The lengthscale {lengthscale.tolist()} is outside {constraint}.")
+        return constraint.inverse_transform(lengthscale).clone()
 
     def with_lengthscale(self, lengthscale: Tensor) -> Self:
         """Make an independent kernel of the same kind with another lengthscale.
@@ -129,9 +160,9 @@ class ProductKernel(Kernel, ABC):
                 gradients do not flow back to this tensor.
 
         Returns:
-            The new kernel. This one is unchanged.
+            The new kernel, with the same prior and constraint. This one is unchanged.
         """
-        raw = torch.atleast_2d(lengthscale.detach().double().log())
+        raw = torch.atleast_2d(self._to_raw(lengthscale.detach().double()))
         if raw.shape[-2] != 1:
             raise ValueError(
                 f"lengthscale must have shape (d,) or (..., 1, d), got {tuple(lengthscale.shape)}."

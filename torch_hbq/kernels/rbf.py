@@ -19,6 +19,8 @@ class RBF(IntegrableKernel):
     Args:
         ard_num_dims: The number of axes, to give each its own lengthscale.
         batch_shape: The shape of a batch of independent lengthscales.
+        lengthscale_prior: A GPyTorch prior on the lengthscales.
+        lengthscale_constraint: A GPyTorch constraint on them.
     """
 
     analytic = entire = True

@@ -9,6 +9,8 @@ from functools import cache
 from itertools import accumulate
 
 import torch
+from gpytorch.constraints import Interval
+from gpytorch.priors import Prior
 from torch import Tensor
 
 from torch_hbq.kernels.base import IntegrableKernel
@@ -30,6 +32,8 @@ class Wendland(IntegrableKernel):
         smoothness: How many continuous derivatives the kernel has: 0, 2, 4, 6 or 8.
         ard_num_dims: The number of axes, to give each its own lengthscale.
         batch_shape: The shape of a batch of independent lengthscales.
+        lengthscale_prior: A GPyTorch prior on the lengthscales.
+        lengthscale_constraint: A GPyTorch constraint on them.
 
     Raises:
         ValueError: If ``smoothness`` is none of those.
@@ -41,10 +45,17 @@ class Wendland(IntegrableKernel):
         *,
         ard_num_dims: int | None = None,
         batch_shape: Sequence[int] | None = None,
+        lengthscale_prior: Prior | None = None,
+        lengthscale_constraint: Interval | None = None,
     ) -> None:
         if smoothness not in SMOOTHNESSES:
             raise ValueError(f"smoothness must be one of {SMOOTHNESSES}, got {smoothness!r}.")
-        super().__init__(ard_num_dims=ard_num_dims, batch_shape=batch_shape)
+        super().__init__(
+            ard_num_dims=ard_num_dims,
+            batch_shape=batch_shape,
+            lengthscale_prior=lengthscale_prior,
+            lengthscale_constraint=lengthscale_constraint,
+        )
         self.smoothness = int(smoothness)
         self._terms = _terms_of_smoothness(self.smoothness)
 
