@@ -154,5 +154,5 @@ def test_a_broken_strategy_is_told_its_fault(strategy, words):
 def test_what_is_no_part_of_a_method_is_refused():
     with pytest.raises(TypeError, match="that a Method takes"):
         check_strategy(strategies.BIC)
-    with pytest.raises(TypeError, match="ProductKernel"):
+    with pytest.raises(TypeError, match="Kernel"):
         check_kernel("matern")

@@ -7,8 +7,8 @@ from copy import deepcopy
 
 import torch
 from gpytorch.kernels import Kernel
-from torch import Tensor
 
+from torch_hbq.kernels.axes import fewest_axes
 from torch_hbq.kernels.chebyshev import Chebyshev
 from torch_hbq.kernels.hermite import Hermite
 from torch_hbq.kernels.matern import Matern
@@ -25,8 +25,6 @@ RESOLVED_SHARE = 1e-11
 # The differences start at a point of the unit interval where no kernel is likely to be special.
 START = 0.37
 STEPS = tuple(2.0**power for power in range(-30, 10))
-# A kernel need not say how many axes it takes, so each number up to this one is tried.
-MOST_AXES = 64
 
 
 def smoothness(kernel: Kernel) -> tuple[float, float, str]:
@@ -60,7 +58,7 @@ def _measured_order(kernel: Kernel) -> float:
     """At the order ``nu``, a difference with a small step ``h`` has variance like ``h^(2 nu)``."""
     weights = torch.tensor(DIFFERENCE, dtype=torch.float64, device="cpu")
     line = torch.arange(len(weights)).to(weights).unsqueeze(-1)
-    dim = next((dim for dim in range(1, MOST_AXES + 1) if _takes(kernel, line.repeat(1, dim))), 0)
+    dim = fewest_axes(kernel) or 0
 
     def variance(step: float) -> float:
         gram = kernel(START + step * line.repeat(1, dim)).to_dense()
@@ -75,14 +73,6 @@ def _measured_order(kernel: Kernel) -> float:
         except (RuntimeError, ValueError):  # the steps have left the kernel's domain
             break
     return math.inf
-
-
-def _takes(kernel: Kernel, line: Tensor) -> bool:
-    try:
-        kernel(line / len(line)).to_dense()
-    except (AssertionError, IndexError, RuntimeError, ValueError):
-        return False
-    return True
 
 
 def _description(kernel: Kernel) -> str:

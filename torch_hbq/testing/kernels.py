@@ -6,14 +6,16 @@ from collections.abc import Callable
 from itertools import product
 
 import torch
+from gpytorch.kernels import Kernel
 from scipy.integrate import cubature
 from torch import Tensor
 
 from torch_hbq.coordinates.box import Box
 from torch_hbq.kernels import IntegrableKernel, ProductKernel
 from torch_hbq.support.sampling import Sampler
-from torch_hbq.support.validation import check_instance, check_number
+from torch_hbq.support.validation import check_count, check_instance, check_number
 from torch_hbq.testing.errors import require
+from torch_hbq.testing.gpytorch_kernels import check_gpytorch_kernel
 
 __all__ = ["check_kernel"]
 
@@ -31,21 +33,38 @@ EIGENVALUE_TOLERANCE = 1e-11
 CPU = torch.device("cpu")
 
 
-def check_kernel(kernel: ProductKernel, *, rtol: float = 1e-9) -> None:
+def check_kernel(kernel: Kernel, *, rtol: float = 1e-9, dim: int | None = None) -> None:
     """Check that a kernel is a covariance function, and that its formulas agree with each other.
 
-    One that is not stationary is checked on the unit interval, where a leaf uses it.
+    A `ProductKernel` is checked over a range of lengthscales, and on the unit interval if it is not
+    stationary. Any other is checked at its present parameters on the unit cube, where a leaf uses
+    it, after each `ProductKernel` in it.
 
     Args:
-        kernel: The kernel. It is left as it was.
-        rtol: The relative error allowed in its antiderivatives.
+        kernel: Any GPyTorch kernel. It is left as it was.
+        rtol: The relative error allowed in its closed-form integrals.
+        dim: The number of axes. By default the fewest that the kernel takes, or 2 for a
+            `ProductKernel` that takes any number.
 
     Raises:
         ConformanceError: At the first rule that it breaks.
     """
-    check_instance("kernel", kernel, ProductKernel)
+    check_instance("kernel", kernel, Kernel)
     check_number("rtol", rtol, above=0)
-    dim = kernel.ard_num_dims or 2
+    if dim is not None:
+        check_count("dim", dim, least=1)
+    if isinstance(kernel, ProductKernel):
+        if dim and kernel.ard_num_dims not in (None, dim):
+            raise ValueError(f"dim is {dim}, but the kernel has {kernel.ard_num_dims} axes")
+        _check_product(kernel, kernel.ard_num_dims or dim or 2, rtol)
+        return
+    for part in kernel.modules():
+        if isinstance(part, ProductKernel):
+            _check_product(part, part.ard_num_dims or 2, rtol)
+    check_gpytorch_kernel(kernel, dim, rtol)
+
+
+def _check_product(kernel: ProductKernel, dim: int, rtol: float) -> None:
     for factor in dict.fromkeys(kernel.along(axis) for axis in range(dim)):
         if isinstance(factor, IntegrableKernel):
             _check_elementwise(factor)
@@ -223,6 +242,8 @@ def _check_positive_definite(kernel: ProductKernel) -> None:
 def _check_boxes(kernel: ProductKernel, dim: int) -> None:
     """Check what the base class builds, which a subclass may have overridden."""
     lengthscale = 0.6 + 0.1 * _tensor(range(dim))
+    if kernel.constraint_for_parameter_name("raw_lengthscale") is not None:  # it may forbid those
+        lengthscale = _tensor(kernel.lengthscale.detach().flatten(0, -2)[0]).expand(dim).clone()
     kernel = kernel.with_lengthscale(lengthscale)
     x, box = Sampler(dim, 0, CPU).sobol(4), Box.unit(dim, CPU)
     axes = enumerate(zip(x.split(1, -1), lengthscale.view(dim, 1, 1), strict=True))
