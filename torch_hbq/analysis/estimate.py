@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_hbq.analysis.parts import Part, parts_within
+from torch_hbq.analysis.process import TreeProcess
 from torch_hbq.analysis.weights import value_weights
 from torch_hbq.coordinates.box import Box
 from torch_hbq.coordinates.domain import Domain
@@ -36,6 +37,10 @@ class Estimate:
     domain: Domain
     values: Tensor
     reported: Step | None = None
+
+    def process(self) -> TreeProcess:
+        """The posterior of the integrand."""
+        return TreeProcess(self.tree, self.domain, self.reported)
 
     def whole(self) -> Tensor:
         """The mean and standard deviation of the integral over the domain."""

@@ -8,6 +8,7 @@ around its GP's mean, and different leaves are independent.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torch_hbq.coordinates.domain import Domain
+from torch_hbq.support.status import Step
 from torch_hbq.tree import Node, Tree
 
 __all__ = ["Sites", "TreeProcess", "stable_cholesky"]
@@ -83,27 +85,34 @@ class _Told:
 
 
 class TreeProcess:
-    """The posterior of one integrand, and of its integral, as a joint Gaussian."""
+    """The posterior of one integrand, and of its integral, as a joint Gaussian.
 
-    def __init__(self, tree: Tree, domain: Domain, told: _Told | None = None) -> None:
-        self.tree, self.domain, self._told = tree, domain, told
+    Attributes:
+        reported: What the run gave for the whole domain, as in `Estimate`.
+        told: The values that it was conditioned on since, if any.
+    """
+
+    def __init__(
+        self, tree: Tree, domain: Domain, reported: Step | None = None, told: _Told | None = None
+    ) -> None:
+        self.tree, self.domain, self.reported, self.told = tree, domain, reported, told
         self.nodes = tree.leaves()
 
     @property
     def batch_shape(self) -> torch.Size:
         """The batch shape of the values that it was conditioned on."""
-        return torch.Size() if self._told is None else self._told.residuals.shape[:-2]
+        return torch.Size() if self.told is None else self.told.residuals.shape[:-2]
 
     def at(self, X: Tensor) -> Sites:
         """The marginals at ``... x q x d`` points, in the user's units."""
         sites = self._as_fitted(X)
-        if self._told is None:
+        if self.told is None:
             return sites
-        cross = self._covariance(sites, self._told.sites)
-        told = torch.linalg.solve_triangular(self._told.factor.mT, cross, upper=True, left=False)
+        cross = self._covariance(sites, self.told.sites)
+        told = torch.linalg.solve_triangular(self.told.factor.mT, cross, upper=True, left=False)
         return replace(
             sites,
-            mean=sites.mean + sites.gain * (told @ self._told.residuals).squeeze(-1),
+            mean=sites.mean + sites.gain * (told @ self.told.residuals).squeeze(-1),
             variance=(sites.variance - told.square().sum(-1)).maximum(sites.nugget),
             told=told,
         )
@@ -120,13 +129,24 @@ class TreeProcess:
         """The process given ``... x q`` more values, with noise variances or the leaves' own."""
         sites = self._as_fitted(X)
         noise = sites.noise if noise is None else sites.standardised(noise)
-        if (told := self._told) is not None:
+        if (told := self.told) is not None:
             X, Y, noise = _join(told.X, X, 2), _join(told.Y, Y, 1), _join(told.noise, noise, 1)
             sites = self._as_fitted(X)
         factor = self.factor(sites, noise)
         errors = (Y - sites.mean) / sites.gain.where(sites.gain != 0, math.inf)
         residuals = torch.linalg.solve_triangular(factor, errors.unsqueeze(-1), upper=False)
-        return TreeProcess(self.tree, self.domain, _Told(X, Y, noise, sites, factor, residuals))
+        told = _Told(X, Y, noise, sites, factor, residuals)
+        return TreeProcess(self.tree, self.domain, self.reported, told)
+
+    def update(self, covariances: Callable[[Sites], Tensor]) -> tuple[Tensor, Tensor]:
+        """What the told values add to the mean of a quantity, and take from its variance.
+
+        Args:
+            covariances: Gives its covariances with ``z`` at some sites, as fitted.
+        """
+        assert self.told is not None
+        known = _whiten(self.told.factor, covariances(self.told.sites))
+        return (known * self.told.residuals.squeeze(-1)).sum(-1), known.square().sum(-1)
 
     def explained(self, sites: Sites) -> Tensor:
         """``...`` shares of the integral's variance that evaluating ``... x q`` sites would remove.
@@ -134,8 +154,8 @@ class TreeProcess:
         Doubt is left out of that variance, as the GPs cannot say which points would remove it.
         """
         covariance, variance = self._with_integral(sites), self._integral_variance
-        if self._told is not None and sites.told is not None:
-            known = _whiten(self._told.factor, self._with_integral(self._told.sites))
+        if self.told is not None and sites.told is not None:
+            known = _whiten(self.told.factor, self._with_integral(self.told.sites))
             covariance = covariance - (sites.told @ known.unsqueeze(-1)).squeeze(-1)
             least = torch.finfo(torch.float64).eps * variance
             variance = (variance - known.square().sum(-1)).maximum(least)

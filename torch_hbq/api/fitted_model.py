@@ -14,7 +14,8 @@ from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.means import ConstantMean, ZeroMean
 from torch import Tensor
 
-from torch_hbq.analysis import Estimate
+from torch_hbq.analysis import Estimate, TreeModel
+from torch_hbq.api.tree_model import integrate_tree_model
 from torch_hbq.coordinates.box import Box
 from torch_hbq.coordinates.domain import Domain, Limits, as_real_tensor
 from torch_hbq.coordinates.observations import Observations
@@ -38,7 +39,7 @@ __all__ = ["integrate_model"]
 UNIT_SLACK = 1e-6
 
 
-def integrate_model(model: SingleTaskGP, lower: Limits, upper: Limits) -> Result:
+def integrate_model(model: SingleTaskGP | TreeModel, lower: Limits, upper: Limits) -> Result:
     """Integrate the posterior of a fitted `SingleTaskGP` over a box, in closed form.
 
     Args:
@@ -58,9 +59,12 @@ def integrate_model(model: SingleTaskGP, lower: Limits, upper: Limits) -> Result
         TypeError: If the model, its kernel, its mean or a transform has no closed-form integral.
         ValueError: If the model is a batch, or the limits do not suit it.
     """
-    check_instance("model", model, SingleTaskGP)
+    if not isinstance(model, TreeModel):
+        check_instance("model", model, SingleTaskGP)
     if model.batch_shape:
         raise ValueError(f"model must not be a batch, got shape {tuple(model.batch_shape)}")
+    if isinstance(model, TreeModel):
+        return integrate_tree_model(model, lower, upper)
     training = model.training
     model.eval()  # only then are the stored inputs the transformed ones
     try:

@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from torch_hbq.analysis import Estimate, ParameterPosterior, TreeModel
-from torch_hbq.analysis.process import TreeProcess
 from torch_hbq.coordinates.domain import Domain, Limits, as_real_tensor
 from torch_hbq.coordinates.posterior.survey import usual_budget
 from torch_hbq.run.evaluation_log import EvaluationLog
@@ -162,7 +161,7 @@ class Result:
     def model(self) -> TreeModel:
         """The posterior of the integrand, as a BoTorch model in the user's units."""
         self._require_fit("a model")
-        processes = [TreeProcess(tree, self._domain) for tree in self._trees]
+        processes = [estimate.process() for estimate in self._estimates]
         return TreeModel(processes, self.X, self.Y.detach().reshape(len(self.Y), -1))
 
     @cached_property
