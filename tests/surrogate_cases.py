@@ -10,7 +10,8 @@ from torch_hbq.coordinates.domain import Domain
 from torch_hbq.kernels import RBF, Matern
 from torch_hbq.models.family import Setting
 from torch_hbq.run.evaluation_log import EvaluationLog
-from torch_hbq.run.learner import Learner
+from torch_hbq.run.progress import Progress
+from torch_hbq.run.state import Job
 from torch_hbq.strategies import CoordinateSearch, Goal
 from torch_hbq.warps import Identity, Log, SquareRoot
 
@@ -59,12 +60,8 @@ def from_logarithms(X, log_Y, lower, upper, method):
     ledger.record(X, log_Y)
     method = replace(method, eager_splits=True)
     setting = Setting(ledger.domain.chart, True, False, len(X), 0.0, X[:0])
-    with torch.no_grad():
-        learners = [
-            Learner(method, Goal(len(X)), setting, ledger.domain.measure, data)
-            for data in ledger.observations()
-        ]
-    return hbq.Result.of_run(ledger, learners, hbq.Status.BUDGET)
+    progress = Progress(Job(method, Goal(len(X)), setting, ledger.domain.measure), ledger)
+    return hbq.Result.of_run(ledger, progress.states(), hbq.Status.BUDGET)
 
 
 def recalibrated(result, inflation, doubt):

@@ -7,6 +7,7 @@ from statistics import geometric_mean
 import pytest
 import torch
 from torch.testing import assert_close
+from torch_hbq.models.radial import radial_models
 
 import torch_hbq as hbq
 from tests.core_cases import context_of, cube, gauss_rule, leaf_of, profiled, tree_of
@@ -15,7 +16,6 @@ from torch_hbq.coordinates.observations import Observations
 from torch_hbq.kernels import RBF, Matern
 from torch_hbq.kernels.radial import ORDERS, RadialBank
 from torch_hbq.models.leaf import leaves_of
-from torch_hbq.models.radial import radial_models
 from torch_hbq.strategies import Calibration, Doubt, GreedyRefinement, Memo, RadialEstimate
 
 DEFAULT = hbq.Method.default()

@@ -17,6 +17,7 @@ from torch_hbq.coordinates.box import Box
 from torch_hbq.coordinates.domain import Domain
 from torch_hbq.coordinates.observations import Observations
 from torch_hbq.models.botorch_support import Fantasies, check_values, noise_variances, transformed
+from torch_hbq.models.families.radial import RadialLeaf
 from torch_hbq.models.gp import LeafGP
 from torch_hbq.models.leaf import Leaf
 from torch_hbq.recombination import IndependentSum
@@ -59,7 +60,9 @@ class TreeModel(Model, Fantasies):
         """One leaf alone, on its own unit cube, with its values divided by their magnitude."""
         X, Y = leaf.process.X, leaf.sign * leaf.warp.inverse(leaf.process.targets)
         cube = Box.unit(leaf.box.dim, X.device)
-        moved = Leaf(leaf.fit, leaf.single, leaf.integral)
+        moved = (RadialLeaf if isinstance(leaf, RadialLeaf) else Leaf)(
+            leaf.fit, leaf.single, leaf.integral
+        )
         moved.box, moved.log_scale = cube, 0.0
         tree = Tree(Node(cube, Observations(X, Y), moved), IndependentSum())
         return cls([TreeProcess(tree, Domain(cube.lower, cube.upper))], X, Y.unsqueeze(-1))

@@ -11,6 +11,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torch_hbq.coordinates.domain import Limits, as_real_tensor
+from torch_hbq.evaluation.driver import check_callback, stopped
 from torch_hbq.evaluation.integrand import BatchError, Integrand, NotRealError, ShapeError
 from torch_hbq.run.batch_result import BatchResult
 from torch_hbq.run.errors import IntegrandError
@@ -39,6 +40,7 @@ def integrate_batch(
     numpy: bool = False,
     batch_size: int | None = None,
     progress: bool = False,
+    callback: Callable[[BatchResult], object] | None = None,
 ) -> BatchResult:
     """Integrate ``B`` problems in lockstep, each over its own box and with its own tree.
 
@@ -62,6 +64,8 @@ def integrate_batch(
         numpy: Hand ``f`` NumPy arrays.
         batch_size: The points per problem and round. By default rounds grow with the run.
         progress: Draw a progress bar on standard error.
+        callback: Gets the `BatchResult` so far after each round, and ends the runs by returning
+            true.
 
     Raises:
         IntegrandError: If ``f`` raises, or returns NaN or infinity. Its ``result`` is a
@@ -71,6 +75,7 @@ def integrate_batch(
     integrand = Integrand(f, numpy)
     if batch_size is not None:
         check_count("batch_size", batch_size)
+    check_callback(callback)
     # Fits are batched by kernel object, so all runs must share one method.
     shared: dict[str, Any] = {"method": as_method(method), "noise": noise, "dtype": dtype}
     runs = [
@@ -93,6 +98,8 @@ def integrate_batch(
                 raise failure
             width = Y.shape[-1]
             bar.update(X.shape[1])
+            if callback is not None and callback(result := lockstep.result()):
+                return BatchResult(map(stopped, result))
         return lockstep.result()
 
 

@@ -38,6 +38,7 @@ def integrate(
     batch_size: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = False,
+    callback: Callable[[Result], object] | None = None,
 ) -> Result:
     """Integrate ``f`` over a box.
 
@@ -60,6 +61,7 @@ def integrate(
         checkpoint: A file to which each evaluation is appended as it completes. The same call
             again resumes from it, and a larger budget extends the run.
         progress: Draw a progress bar on standard error.
+        callback: Gets the `Result` so far after each batch, and ends the run by returning true.
 
     Raises:
         IntegrandError: If ``f`` raises, or returns NaN or infinity. Its ``result`` holds all that
@@ -87,6 +89,7 @@ def integrate(
         batch_size=batch_size,
         checkpoint=checkpoint,
         progress=progress,
+        callback=callback,
     )
 
 

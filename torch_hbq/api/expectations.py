@@ -35,6 +35,7 @@ def expectation(
     batch_size: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = False,
+    callback: Callable[[Result], object] | None = None,
 ) -> Result:
     """The expectation of ``f`` under a continuous distribution.
 
@@ -71,6 +72,7 @@ def expectation(
         batch_size=batch_size,
         checkpoint=checkpoint,
         progress=progress,
+        callback=callback,
     )
 
 
@@ -91,6 +93,7 @@ def log_evidence(
     batch_size: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = False,
+    callback: Callable[[Result], object] | None = None,
     start: Any = None,
 ) -> Result:
     """The logarithm of the evidence Z, the expectation of the likelihood under the prior.
@@ -131,4 +134,5 @@ def log_evidence(
         batch_size=batch_size,
         checkpoint=checkpoint,
         progress=progress,
+        callback=callback,
     )

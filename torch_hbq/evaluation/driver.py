@@ -25,7 +25,7 @@ from torch_hbq.run.result import Result
 from torch_hbq.support.status import Status
 from torch_hbq.support.validation import check_count
 
-__all__ = ["drive"]
+__all__ = ["check_callback", "drive", "stopped"]
 
 
 def drive(
@@ -38,6 +38,7 @@ def drive(
     batch_size: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = False,
+    callback: Callable[[Result], object] | None = None,
 ) -> Result:
     """Evaluate ``f`` wherever ``run`` asks, until the run is over.
 
@@ -51,6 +52,7 @@ def drive(
             choice is rounded up to a multiple of the workers.
         checkpoint: The journal to resume from and to append to.
         progress: Draw a progress bar on standard error.
+        callback: Gets the `Result` so far after each batch, and ends the run by returning true.
 
     Raises:
         IntegrandError: If ``f`` fails. Its ``result`` holds all that was evaluated.
@@ -62,6 +64,7 @@ def drive(
     workers = None if executor is None else Workers(executor)
     if batch_size is not None:
         check_count("batch_size", batch_size)
+    check_callback(callback)
     with ExitStack() as stack:
         saved = None
         if checkpoint is not None:
@@ -79,6 +82,8 @@ def drive(
                     break
                 bar.update(run.num_evaluations + sum(len(p.rows) for p in known) - bar.n)
                 _Batch(run, integrand, X, known, saved, bar.update).complete(workers)
+                if callback is not None and callback(run.result()):
+                    break
         except (IntegrandError, JournalWriteError) as error:
             error.result = replace(run.result(), status=Status.FAILED)
             raise
@@ -88,7 +93,18 @@ def drive(
             "integrand's parameters is incomplete; differentiate a run without checkpoint=",
             stacklevel=3,
         )
-    return run.result()
+    return stopped(run.result())
+
+
+def check_callback(callback: object) -> None:
+    """Raise unless ``callback`` is None or can be called."""
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of one argument, got {callback!r:.80}")
+
+
+def stopped(result: Result) -> Result:
+    """The result of a run that will not go on. Only a callback ends one that is still running."""
+    return replace(result, status=Status.STOPPED) if result.status is Status.RUNNING else result
 
 
 def _ask(run: Integrator, batch_size: int | None, workers: Workers | None) -> Tensor:

@@ -46,7 +46,7 @@ class RadialBank(KernelBank):
     def gram(self, first: Points, second: Points) -> Tensor:
         # The quicker route through a matrix product loses the distances of close points.
         r = torch.cdist(first[0], second[0], compute_mode="donot_use_mm_for_euclid_dist")
-        return r.neg().exp_().mul_(r.mul_(self._nu - 0.5).add_(1))
+        return r.neg().exp_() * (r * (self._nu - 0.5)).add_(1)
 
     def variance(self, points: Points) -> Tensor:
         return torch.ones_like(points[0][..., 0])
@@ -55,7 +55,7 @@ class RadialBank(KernelBank):
         weights, widths = self._mixture()
         lower, upper = (self.points(face.unsqueeze(1))[0] for face in (box.lower, box.upper))
         above, below = ((face - points[0]).unsqueeze(-1) / widths for face in (upper, lower))
-        factors = (above.erf_() - below.erf_()).mul_(widths * math.sqrt(math.pi) / 2)
+        factors = (above.erf() - below.erf()) * (widths * math.sqrt(math.pi) / 2)
         return (weights * factors.prod(2)).sum(-1) * self._lengthscales.prod(-1)
 
     def box_variance(self, box: Box) -> Tensor:

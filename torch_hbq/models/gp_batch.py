@@ -225,6 +225,11 @@ class GPBatch:
         processes = [self.processes[k] for k in members]
         return self._solved(processes, self.factor[members], self.residuals[members])
 
+    def rescaled(self, factor: float) -> GPBatch:
+        """The same GPs with ``factor`` times their prior variances."""
+        processes = [replace(p, outputscale=factor * (p.outputscale or 0)) for p in self.processes]
+        return self._solved(processes, self.factor, self.residuals)
+
     def __getstate__(self) -> dict[str, object]:
         return {name: vars(self)[name] for name in ("processes", "sizes", "factor", "residuals")}
 

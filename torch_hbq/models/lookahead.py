@@ -94,8 +94,10 @@ def variance_reductions(queries: Sequence[Query]) -> list[Tensor]:
 
 
 def _footprint(query: Query, *kind: Hashable) -> Footprint:
-    X, count = query.single.processes[0].X, len(query.X)
-    return Footprint.of(X, *kind, (count // 16).bit_length(), queries=count)
+    (process,), count = query.single.processes, len(query.X)
+    return Footprint.of(
+        process.X, process.radial_order is None, *kind, (count // 16).bit_length(), queries=count
+    )
 
 
 def _marginals(queries: list[Query]) -> list[tuple[Tensor, Tensor]]:

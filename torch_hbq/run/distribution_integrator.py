@@ -3,21 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_hbq.coordinates.charts import read_distribution
-from torch_hbq.coordinates.charts.scores import REACH
 from torch_hbq.coordinates.domain import Domain
 from torch_hbq.coordinates.posterior.normal_scores import INNER_REACH, NormalScores
-from torch_hbq.kernels import Chebyshev
-from torch_hbq.kernels.hermite import Hermite
 from torch_hbq.run.evaluation_log import EvaluationLog, Noise
 from torch_hbq.run.integrator import Integrator
-from torch_hbq.run.method import Method, as_method
+from torch_hbq.run.method import Method
 from torch_hbq.support.validation import check_instance
 
 __all__ = ["DistributionIntegrator"]
@@ -61,9 +57,6 @@ class DistributionIntegrator(Integrator):
         check_instance("logarithmic", logarithmic, bool)
         law = read_distribution("prior" if logarithmic else "distribution", distribution)
         ledger = EvaluationLog(Domain.of_law(law, dtype), noise, logarithmic)
-        method = as_method(method)
-        if any(law.chart.truncated) and not logarithmic:
-            method = _with_hermite(method)
         self._start(ledger, budget, rtol, atol, seed, method, _checked_start(start, ledger))
 
 
@@ -88,13 +81,3 @@ def _checked_start(start: Any, ledger: EvaluationLog) -> Tensor | None:
     # No point is evaluated on a bound, so a start there moves a little way in.
     inside = domain.from_unit(scores.to_unit(z.clamp(-START_REACH, START_REACH))).double()
     return points.where(~on_bound, inside)
-
-
-def _with_hermite(method: Method) -> Method:
-    """A method that fits polynomials on boxes, extended to fit them under the normal scores' bell.
-
-    The log warp takes the bell out of a positive integrand. This does so for one of either sign.
-    """
-    if not any(isinstance(kernel, Chebyshev) for kernel in method.kernels):
-        return method
-    return replace(method, kernels=(*method.kernels, Hermite(REACH)))

@@ -10,14 +10,16 @@ import torch
 from torch import Tensor
 
 from torch_hbq.coordinates.domain import Domain, Limits
-from torch_hbq.coordinates.observations import Observations
 from torch_hbq.kernels import PerAxis
+from torch_hbq.models.families import TreeFamily
 from torch_hbq.models.family import Setting
 from torch_hbq.run.errors import IntegrandError
 from torch_hbq.run.evaluation_log import MAX_EVALUATIONS, EvaluationLog, Noise
-from torch_hbq.run.learner import Learner
+from torch_hbq.run.loop import status_of
 from torch_hbq.run.method import Method, as_method
+from torch_hbq.run.progress import Progress
 from torch_hbq.run.result import Result
+from torch_hbq.run.state import Job
 from torch_hbq.strategies import Context, Goal
 from torch_hbq.support.sampling import Sampler
 from torch_hbq.support.status import Status, Step
@@ -111,8 +113,7 @@ class Integrator:
         )
         self._design = torch.cat([start, self._first_points()])[:budget]
         self._warn_if_sidelined()
-        self._learners: list[Learner] = []
-        self._turn = 0
+        self._progress = Progress(Job(self.method, goal, self._setting, domain.measure), ledger)
         self._exhausted = False
 
     def _first_points(self) -> Tensor:
@@ -120,16 +121,18 @@ class Integrator:
         method, setting = self.method, self._setting
         for family in method.families_for(setting):
             own = method.initial_design == Method.default().initial_design
-            if own and (points := family.design(setting, self._sampler)) is not None:
-                return points
+            if own and isinstance(family, TreeFamily):
+                points = family.design(setting, self._sampler)
+                if points is not None:
+                    return points
         return method.initial_design.points(self._sampler, self.budget)
 
     def _warn_if_sidelined(self) -> None:
         """Say so if a replaced part keeps out a family without which the run may be far off."""
         method, setting = self.method, self._setting
         for family in method.families:
-            needed = family.applies(setting) and not family.rivalled(setting)
-            if needed and (parts := method.replaced_parts()):
+            needed = isinstance(family, TreeFamily) and not family.rivalled(setting)
+            if needed and family.applies(setting) and (parts := method.overrules(family)):
                 warnings.warn(
                     f"the method replaces {', '.join(parts)}, so {type(family).__name__} steps "
                     "aside, and the run may miss a narrow posterior; set families=() to accept it",
@@ -163,7 +166,7 @@ class Integrator:
             return Status.CONVERGED
         if len(self._log) < len(self._design) and not self._exhausted:
             return Status.RUNNING
-        status = min((learner.status() for learner in self._update()), key=URGENCY.index)
+        status = min(map(status_of, self._progress.states()), key=URGENCY.index)
         return Status.ROUND_OFF if status is Status.RUNNING and self._exhausted else status
 
     @property
@@ -182,6 +185,8 @@ class Integrator:
             once the run is over or all of the budget is pending.
         """
         ledger = self._log
+        if len(ledger) >= len(self._design):
+            self._progress.end_batch()
         room = 0 if self.done else self._goal.budget - len(ledger) - len(ledger.pending)
         room = room if count is None else min(room, check_count("count", count))
         batches = [self._design[:0].to(self._domain.dtype)]
@@ -208,11 +213,14 @@ class Integrator:
                 at one point disagree. The run is left as it was.
             IntegrandError: If a value is NaN or infinite. The other values are kept.
         """
+        before = len(self._log)
         try:
             self._log.record(X, Y, noise)
         except IntegrandError as error:
             error.result = replace(self.result(), status=Status.FAILED)
             raise
+        if len(self._log) >= len(self._design):
+            self._progress.told(before)
 
     def reserve(self, X: Any) -> None:
         """Count ``n x d`` points as pending, as if `ask` had handed them out."""
@@ -224,23 +232,7 @@ class Integrator:
 
     def result(self) -> Result:
         """The estimate from everything told so far. The run can go on afterwards."""
-        return Result.of_run(self._log, self._update(), self.status)
-
-    def _update(self) -> list[Learner]:
-        """The learners, one per output, brought up to date with the ledger."""
-        ledger = self._log
-        known = len(self._learners[0].tree.data) if self._learners else 0
-        if known < len(ledger) and not self._domain.empty:
-            with torch.no_grad():
-                ledger.end_batch()
-                outputs = ledger.observations()
-                for learner, data in zip(self._learners, outputs, strict=False):
-                    learner.absorb(data)
-                self._learners = self._learners or [self._learner(data) for data in outputs]
-        return self._learners
-
-    def _learner(self, data: Observations) -> Learner:
-        return Learner(self.method, self._goal, self._setting, self._domain.measure, data)
+        return Result.of_run(self._log, self._progress.states(), self.status)
 
     @torch.no_grad()
     def _plan(self, wanted: int | None) -> Tensor:
@@ -252,11 +244,8 @@ class Integrator:
         missing = len(self._design) - taken
         points = ledger.fresh(self._design)[:missing] if missing > 0 else pending[:0]
         if not len(points) and 2 * len(ledger) >= len(self._design):
-            # The outputs that are not finished take turns.
-            learners = [each for each in self._update() if each.status() is Status.RUNNING]
-            learners, self._turn = learners or self._learners, self._turn + 1
             context = Context(self._sampler, self._goal.budget - taken, wanted, ledger.fresh)
-            points = ledger.fresh(learners[self._turn % len(learners)].plan(context, pending))
+            points = ledger.fresh(self._progress.propose(context, pending))
         if not len(points):
             count = wanted or len(self._design)
             points = ledger.fresh(self._sampler.sobol(taken + count))[:count]

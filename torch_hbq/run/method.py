@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
+from functools import cache
 
 from gpytorch.means import Mean
 from torch import nn
 
 from torch_hbq.kernels import RBF, Chebyshev, Matern, ProductKernel
 from torch_hbq.models.density import LogDensity
-from torch_hbq.models.family import ModelFamily, Setting
+from torch_hbq.models.families import BandLimited, ModelFamily, Radial
+from torch_hbq.models.family import Setting
 from torch_hbq.models.fit_problem import Engine, ModelSpace
 from torch_hbq.models.gpytorch_prior import as_lengthscale_prior
 from torch_hbq.recombination import IndependentSum, Recombination, TreeConditioning
 from torch_hbq.strategies import (
     BIC,
     AnchoredLogNormal,
-    BandLimit,
     BestLeaf,
     Calibration,
     GapSearch,
@@ -29,15 +31,12 @@ from torch_hbq.strategies import (
     LeaveOneOut,
     LengthscalePrior,
     PenalisedComplexity,
-    RadialEstimate,
     Refinement,
     Revision,
-    RoughRival,
     RoundOff,
     Seams,
     SearchOrHalve,
     SharedBatch,
-    ShorterLengthscale,
     SobolDesign,
     SobolRefinement,
     SplitSearch,
@@ -86,8 +85,8 @@ class Method:
         lattice: When Gauss nodes take the place of the refinement's points. None for never.
         calibration: Checks that correct the leaves' error bars.
         stopping: The rules that end a run before its budget does.
-        families: Kinds of model with their own kernels and points, which take part in the runs
-            that they apply to. They step aside if a part that they would ignore was replaced.
+        families: Other kinds of model, which compete with the kernels. Those of the default step
+            aside if a part that they would ignore was replaced.
         mean: A GPyTorch mean for each leaf's GP. It overrides ``constant_mean``.
         engine: ``"gpytorch"`` runs every fit and prediction through an `ExactGP`. ``"auto"`` uses
             the faster batched algebra wherever that can take the kernels and the mean.
@@ -132,6 +131,13 @@ class Method:
             object.__setattr__(self, name, as_lengthscale_prior(name, getattr(self, name)))
         for name, kind in _PARTS.items():
             check_instance(name, getattr(self, name), kind, optional=name in _OPTIONAL)
+        names = {each.name for each in fields(self)}
+        for family in self.families:
+            if isinstance(family.yields_to, str) or not names.issuperset(family.yields_to):
+                raise ValueError(
+                    f"yields_to of {type(family).__name__} must be a list of fields of Method, "
+                    f"got {family.yields_to!r}"
+                )
         check_number("search_after", self.search_after, least=1)
         if self.max_leaf_size is not None:
             check_count("max_leaf_size", self.max_leaf_size, least=8)
@@ -150,19 +156,16 @@ class Method:
 
     def families_for(self, setting: Setting) -> list[ModelFamily]:
         """Those of `families` that take part in a run."""
-        families = [family for family in self.families if family.applies(setting)]
-        return [] if families and self.replaced_parts() else families
+        return [f for f in self.families if f.applies(setting) and not self.overrules(f)]
 
-    def replaced_parts(self) -> list[str]:
-        """The fields that differ from the default's, among those that `families` would ignore."""
-        default = Method.default()
-        differing = [
-            each.name
-            for each in fields(self)
-            if _describe(getattr(self, each.name)) != _describe(getattr(default, each.name))
-        ]
-        honoured = _HONOURED | ({"split_test"} if self.split_test is None else set())
-        return [name for name in differing if name not in honoured]
+    def overrules(self, family: ModelFamily) -> list[str]:
+        """The replaced fields for which a family steps aside. Any tree can do without splits."""
+        obeyed = "split_test" if self.split_test is None else None
+        return [name for name in family.yields_to if name != obeyed and self.replaces(name)]
+
+    def replaces(self, name: str) -> bool:
+        """Whether a field differs from the default method's."""
+        return _describe(getattr(self, name)) != _default_description()[name]
 
     @classmethod
     def default(cls) -> Method:
@@ -195,17 +198,13 @@ class Method:
             lattice=GaussLattice(),
             calibration=(
                 LeaveOneOut(),
-                RadialEstimate(),
                 HiddenSingularity(),
-                RoughRival(),
                 Seams(),
                 UnseenPeak(),
-                BandLimit(),
-                ShorterLengthscale(),
                 TrackRecord(),
             ),
             stopping=(Tolerance(confirmations=1), RoundOff(patience=4)),
-            families=(LogDensity(),),
+            families=(Radial(), BandLimited(), LogDensity()),
         )
 
     @classmethod
@@ -254,14 +253,18 @@ _PARTS: dict[str, type] = {
     "lattice": GaussLattice,
 }
 _OPTIONAL = {"split_test", "revision", "lattice"}
-# What a family's tree obeys too, or what has no effect on a run with the default's strategies.
-_HONOURED = {"families", "stopping", "initial_design", "eager_splits"}
+
+
+@cache
+def _default_description() -> dict[str, object]:
+    default = Method.default()
+    return {each.name: _describe(getattr(default, each.name)) for each in fields(default)}
 
 
 def _describe(part: object) -> object:
     """What two parts share if they act alike. Kernels and recombinations have no equality."""
     if isinstance(part, tuple):
-        return [_describe(each) for each in part]
+        return Counter(repr(_describe(each)) for each in part)  # their order means nothing
     return (type(part), getattr(part, "name", None)) if isinstance(part, nn.Module) else part
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import starmap
@@ -15,8 +16,11 @@ from torch import Tensor
 from torch_hbq.analysis import Estimate, ParameterPosterior, TreeModel
 from torch_hbq.coordinates.domain import Domain, Limits, as_real_tensor
 from torch_hbq.coordinates.posterior.survey import usual_budget
+from torch_hbq.models.family import LeafModel
+from torch_hbq.models.gp import LeafGP
 from torch_hbq.run.evaluation_log import EvaluationLog
-from torch_hbq.run.learner import Learner
+from torch_hbq.run.state import State
+from torch_hbq.run.trace import Decision, Event
 from torch_hbq.support.digits import aligned, significant_digits
 from torch_hbq.support.status import Status, Step
 from torch_hbq.support.validation import check_number
@@ -48,6 +52,12 @@ class LeafSummary:
     warp: str
     variance_share: float
     output: int
+    _model: LeafModel = field(repr=False)
+
+    @cached_property
+    def gp(self) -> LeafGP:
+        """A copy of its fitted `ExactGP`, on its own unit cube and its scaled, warped values."""
+        return deepcopy(self._model.gp)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,18 +84,20 @@ class Result:
     history: tuple[Step, ...]
     _domain: Domain = field(repr=False)
     _estimates: tuple[Estimate, ...] = field(repr=False)
+    _decisions: tuple[tuple[Decision, ...], ...] = field(default=(), repr=False)
 
     @classmethod
-    def of_run(cls, ledger: EvaluationLog, learners: Sequence[Learner], status: Status) -> Result:
+    def of_run(cls, ledger: EvaluationLog, states: Sequence[State], status: Status) -> Result:
         """A snapshot of a run."""
         domain, shape = ledger.domain, ledger.output_shape
         estimates = tuple(
-            Estimate(learner.tree.copy(), domain, data.Y, learner.history[-1])
-            for learner, data in zip(learners, ledger.observations(), strict=False)
+            Estimate(state.tree, domain, data.Y, state.history[-1])
+            for state, data in zip(states, ledger.observations(), strict=False)
         )
-        history = tuple(learners[0].history) if learners else ()
+        history = states[0].history if states else ()
         X, Y = ledger.X.to(domain.dtype), ledger.Y.reshape(len(ledger), *shape)
-        return cls.of_estimates(estimates, domain, status, X, Y, history)
+        result = cls.of_estimates(estimates, domain, status, X, Y, history)
+        return replace(result, _decisions=tuple(state.trace for state in states))
 
     @classmethod
     def of_estimates(
@@ -153,9 +165,21 @@ class Result:
                 )
                 kernel, warp = node.leaf.names
                 summaries.append(
-                    LeafSummary(lower, upper, len(node.data), kernel, warp, share, output)
+                    LeafSummary(
+                        lower, upper, len(node.data), kernel, warp, share, output, node.leaf
+                    )
                 )
         return summaries
+
+    @cached_property
+    def trace(self) -> list[Event]:
+        """The run's decisions in order, each with its ``kind``, ``reason`` and ``numbers``."""
+        events = [
+            decision.event(self._domain.chart, output)
+            for output, decisions in enumerate(self._decisions)
+            for decision in decisions
+        ]
+        return sorted(events, key=lambda event: event.num_evaluations)
 
     @cached_property
     def model(self) -> TreeModel:

@@ -2,24 +2,24 @@
 
 from torch_hbq.models.priors import AnchoredLogNormal, LengthscalePrior, PenalisedComplexity
 from torch_hbq.strategies.acquisition_refinement import AcquisitionRefinement
-from torch_hbq.strategies.calibration import (
-    Calibration,
-    Doubt,
-    LeaveOneOut,
-    Memo,
-    RadialEstimate,
-    UnseenPeak,
-)
+from torch_hbq.strategies.calibration import Calibration, Doubt, Memo
+from torch_hbq.strategies.checks.hidden_singularity import HiddenSingularity
+from torch_hbq.strategies.checks.leave_one_out import LeaveOneOut
+from torch_hbq.strategies.checks.seams import Seams
+from torch_hbq.strategies.checks.track_record import TrackRecord
+from torch_hbq.strategies.checks.unseen_peak import UnseenPeak
 from torch_hbq.strategies.context import Context
 from torch_hbq.strategies.design import GridDesign, InitialDesign, SobolDesign
 from torch_hbq.strategies.greedy import GreedyRefinement
-from torch_hbq.strategies.hidden_singularity import HiddenSingularity
 from torch_hbq.strategies.lattice import GaussLattice
 from torch_hbq.strategies.refinement import GridMidpoints, Refinement, SobolRefinement
+from torch_hbq.strategies.released.rough_rival import RoughRival
+from torch_hbq.strategies.released.second_opinion import (
+    BandLimit,
+    RadialEstimate,
+    ShorterLengthscale,
+)
 from torch_hbq.strategies.revision import Revision
-from torch_hbq.strategies.rough_rival import RoughRival
-from torch_hbq.strategies.seams import Seams
-from torch_hbq.strategies.second_opinion import BandLimit, ShorterLengthscale
 from torch_hbq.strategies.selection import BestLeaf, LeafSelection
 from torch_hbq.strategies.shared_batch import SharedBatch
 from torch_hbq.strategies.split_search import (
@@ -32,7 +32,6 @@ from torch_hbq.strategies.split_search import (
 )
 from torch_hbq.strategies.split_test import BIC, Split, SplitTest
 from torch_hbq.strategies.stopping import Goal, RoundOff, StoppingRule, Tolerance
-from torch_hbq.strategies.track_record import TrackRecord
 from torch_hbq.support.sampling import Sampler
 from torch_hbq.support.status import Step
 from torch_hbq.tree import Cut, Node, Probe, Tree

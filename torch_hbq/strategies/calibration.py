@@ -1,24 +1,19 @@
-"""Calibration: checks of the leaves' error bars against evidence that their GPs do not use."""
+"""The interface of error checks, which test error bars on evidence that the models do not use."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, ClassVar, Literal, TypeVar
 
-from torch_hbq.models.leaf import Leaf
-from torch_hbq.models.radial import radial_models
-from torch_hbq.support.validation import check_number
 from torch_hbq.tree import Node, Probe, Tree
 
-__all__ = ["Calibration", "Doubt", "LeaveOneOut", "Memo", "RadialEstimate", "UnseenPeak"]
+__all__ = ["Calibration", "Doubt", "Memo", "Source"]
 
+Source = Literal["models", "history", "corrections"]
 T = TypeVar("T")
 Key = TypeVar("Key", bound=Hashable)
-
-# Hyperparameters that were fitted to few points flatter them. Each is charged this many.
-FEW_POINTS = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +26,7 @@ class Doubt:
         variance: The variance of an error that the GP cannot see, in the tree's units.
         shift: A change of the estimate, in the same units.
         probes: Points whose values would remove some of ``variance``.
+        reason: Why, in words, for the trace.
     """
 
     node: Node
@@ -38,6 +34,7 @@ class Doubt:
     variance: float = 0.0
     shift: float = 0.0
     probes: tuple[Probe, ...] = ()
+    reason: str = ""
 
 
 class Memo:
@@ -68,84 +65,24 @@ class Memo:
             self._new.update(zip(missing, compute([item for _, item in missing]), strict=True))
         return [self._new[key] for key in keys]
 
-    def age(self) -> None:
-        """Forget what has not been asked for since the last call."""
-        self._old, self._new = self._new, {}
+    def aged(self) -> Memo:
+        """The memo for the next update, which knows only what this one was asked for."""
+        memo = Memo()
+        memo._old = self._new
+        return memo
 
 
 class Calibration(ABC):
-    """Reviews a tree after each update."""
+    """An error check, which reviews a tree after each update.
+
+    Attributes:
+        reads: What it needs. All checks of the ``"models"`` or of the ``"history"`` see the tree
+            before any correction, so their order does not matter. Those that read ``"corrections"``
+            follow in the method's order, and see what the others have found.
+    """
+
+    reads: ClassVar[Source] = "corrections"
 
     @abstractmethod
     def review(self, tree: Tree, memo: Memo) -> list[Doubt]:
         """Any number of corrections. Inflations of one leaf multiply, and the rest add."""
-
-
-@dataclass(frozen=True)
-class LeaveOneOut(Calibration):
-    """Widens a leaf's error bar if it predicts poorly the points on which its integral rests.
-
-    The output scale makes the errors right on average over all points. This takes the average
-    with the squared quadrature weights instead, and allows for the few points that it rests on.
-    """
-
-    def review(self, tree: Tree, memo: Memo) -> list[Doubt]:
-        return [Doubt(node, memo(_inflation, node.leaf)) for node in tree.leaves()]
-
-
-def _inflation(leaf: Leaf) -> float:
-    errors, variances = leaf.leave_one_out
-    weights = leaf.integral.weights.square()
-    ratio = float((weights * errors.square()).sum() / (weights * variances).sum())
-    return max(1.0, ratio) * _few_points(leaf)
-
-
-def _few_points(leaf: Leaf) -> float:
-    return 1 + FEW_POINTS * leaf.fit.num_parameters / max(len(leaf) - 1, 1)
-
-
-@dataclass(frozen=True)
-class RadialEstimate(Calibration):
-    """Takes the integral of a rough leaf from a GP that favours no direction, if that does better.
-
-    It must predict the leaf's values better, each from the others. Those errors, times the points'
-    quadrature weights, then give the variance. List it after `LeaveOneOut`, which it overrules.
-    """
-
-    def review(self, tree: Tree, memo: Memo) -> list[Doubt]:
-        nodes, doubts = tree.leaves(), []
-        for node, radial in zip(nodes, radial_models([n.leaf for n in nodes]), strict=True):
-            if radial is not None:
-                leaf, (mean, own, floor) = node.leaf, node.leaf.figures
-                variance = leaf.volume**2 * radial.variance * _few_points(leaf) + floor
-                shift = tree.factor(leaf) * (leaf.sign * leaf.volume * radial.mean - mean)
-                doubts.append(Doubt(node, variance / (node.inflation * own), shift=shift))
-        return doubts
-
-
-@dataclass(frozen=True)
-class UnseenPeak(Calibration):
-    """Doubts all of a warped leaf's integral while its surrogate peaks far above its values.
-
-    The inverse warp magnifies an extrapolation beyond what the linearised variance shows. One
-    evaluation at the peak settles the matter.
-
-    Attributes:
-        ratio: By what factor the peak may exceed the largest value.
-    """
-
-    ratio: float = 5.0
-
-    def __post_init__(self) -> None:
-        check_number("ratio", self.ratio, above=1)
-
-    def review(self, tree: Tree, memo: Memo) -> list[Doubt]:
-        doubts = []
-        for node in tree.leaves():
-            leaf, peak = node.leaf, node.leaf.integral.peak
-            if peak is not None and float(leaf.integral.height) > self.ratio:
-                variance = (tree.factor(leaf) * leaf.figures.mean) ** 2
-                point = leaf.box.from_unit(peak.unsqueeze(0))[0]
-                probe = Probe(point, variance + tree.figures(node)[1])  # it comes first
-                doubts.append(Doubt(node, variance=variance, probes=(probe,)))
-        return doubts

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_hbq.models.families.radial import RadialLeaf
 from torch_hbq.models.gp_batch import GPBatch
 from torch_hbq.models.grouping import MIDDLE, Footprint, in_groups, padded, real_rows, trimmed
 from torch_hbq.models.leaf import Leaf
 from torch_hbq.models.lookahead import Lookahead
-from torch_hbq.models.radial import Radial, radial_models
 from torch_hbq.strategies.context import Context
 from torch_hbq.strategies.refinement import Refinement
 from torch_hbq.support.pooling import pooled
@@ -36,7 +36,7 @@ FOCUS_POINTS = 32
 class _Request(NamedTuple):
     """A model that wants ``count`` points, with uniform draws for its three kinds of candidate."""
 
-    model: Leaf | Radial
+    model: Leaf
     count: int  # type: ignore[assignment]
     focus: float
     draws: Sequence[Tensor]
@@ -50,7 +50,8 @@ class GreedyRefinement(Refinement):
         candidates: Their number in an empty leaf. It grows with the leaf.
         focus: In a large, rough leaf, how strongly points are drawn to where it predicts
             its own data poorly: a power of the local squared error. 0 trusts the GP alone.
-        radial: Whether a leaf's radial model chooses, where `RadialEstimate` would use it.
+        radial: Whether a radial model chooses the points of a leaf that it has won. If not, the GP
+            of the method's kernels does.
     """
 
     candidates: int = 96
@@ -62,13 +63,14 @@ class GreedyRefinement(Refinement):
         check_number("focus", self.focus, least=0)
 
     def propose(self, leaf: Leaf, count: int, context: Context) -> Tensor:
+        if isinstance(leaf, RadialLeaf) and not self.radial:
+            leaf = leaf.replaced
         size = min(self.candidates + 2 * len(leaf.process.X), MOST_CANDIDATES) + 2 * count
         draws = context.sampler.shifted(size + size // 3).tensor_split([size * 2 // 3, size])
         rough = not leaf.analytic and leaf.fit.hypothesis.log_lengthscale.mean() < LOCAL_RANGE
-        radial = radial_models([leaf])[0] if self.radial else None
         large = len(leaf) >= FOCUS_POINTS * leaf.box.dim
-        focus = self.focus if radial or (rough and large) else 0.0
-        (local,) = _choices([_Request(radial or leaf, count, focus, draws)])
+        focus = self.focus if isinstance(leaf, RadialLeaf) or (rough and large) else 0.0
+        (local,) = _choices([_Request(leaf, count, focus, draws)])
         return context.fresh(leaf.box.from_unit(local))
 
 
@@ -88,7 +90,7 @@ def _footprint(request: _Request) -> Footprint:
     neighbours = min(len(X), 2 + X.shape[1])
     return Footprint.of(
         X,
-        isinstance(request.model, Radial),
+        isinstance(request.model, RadialLeaf),
         request.model.integral.functional.kind,
         request.focus,
         neighbours,
@@ -116,7 +118,7 @@ def _choose(requests: list[_Request]) -> list[Tensor]:
 
 
 def _near_weighty_points(
-    models: Sequence[Leaf | Radial], gps: GPBatch, jitter: Tensor, counts: Sequence[int]
+    models: Sequence[Leaf], gps: GPBatch, jitter: Tensor, counts: Sequence[int]
 ) -> Tensor:
     """``b x q x d`` points around those that carry the integrals, which may fill a mere speck."""
     X, shares = gps.X, padded([model.integral.weights for model in models]).abs().cumsum(1)
@@ -129,7 +131,7 @@ def _near_weighty_points(
     return 1 - (1 - (centres + radius * (2 * jitter - 1)).abs()).abs()  # reflected at the faces
 
 
-def _roughness(models: Sequence[Leaf | Radial], gps: GPBatch, local: Tensor) -> Tensor:
+def _roughness(models: Sequence[Leaf], gps: GPBatch, local: Tensor) -> Tensor:
     """The squared leave-one-out scores around ``b x q x d`` points, over those of whole leaves."""
     errors, variances = zip(*(model.leave_one_out for model in models), strict=True)
     scores = padded(errors).square() / padded(variances, 1.0)

@@ -130,7 +130,7 @@ class GaussLattice:
 
     def advance(self, tree: Tree, missing: Tensor, context: Context) -> Tensor | None:
         """The next batch of the ``missing`` nodes, or None to drop them."""
-        leaf = tree.root.leaf
+        leaf = tree.root.own
         if len(missing) > context.remaining or tree.root.children or tree.root.probes:
             return None
         if leaf.box.dim == 1:
@@ -168,7 +168,7 @@ def _left(leaf: Leaf, X: Tensor) -> float:
 
 def _unresolved(tree: Tree) -> bool:
     tolerance, missed = UNRESOLVED_ERROR * tree.data.values.linear.std(), 0
-    for leaf in (node.leaf for node in tree.leaves()):
+    for leaf in (node.own for node in tree.leaves()):
         warped, inverse = leaf.process.targets, leaf.warp.inverse
         errors = (inverse(warped - leaf.leave_one_out[0]) - inverse(warped))[: len(leaf)]
         missed += int((tree.factor(leaf) * errors.abs() > tolerance).sum())

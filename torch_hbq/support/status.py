@@ -17,6 +17,7 @@ class Status(StrEnum):
     UNRESOLVED = "unresolved"
     RUNNING = "running"
     FAILED = "failed"
+    STOPPED = "stopped"
 
     @property
     def advice(self) -> str:
@@ -33,6 +34,7 @@ _ADVICE = {
     "between the points or far out in a tail; narrow the limits, raise the budget or, for an "
     "evidence, pass start=",
     Status.RUNNING: "the run is not finished; ask for more points",
+    Status.STOPPED: "the callback ended the run before its budget or tolerance did",
     Status.FAILED: "the integrand failed; mend it, and reuse the evaluations in X and Y",
 }
 

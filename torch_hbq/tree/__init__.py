@@ -1,5 +1,7 @@
 """The partition of the domain, and the recombination of its leaves' integrals."""
 
-from torch_hbq.tree.tree import Claim, Cut, Node, Probe, Tree
+from torch_hbq.models.family import Cut
+from torch_hbq.tree.node import Node, Probe
+from torch_hbq.tree.tree import Claim, Tree
 
 __all__ = ["Claim", "Cut", "Node", "Probe", "Tree"]

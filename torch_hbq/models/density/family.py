@@ -18,7 +18,8 @@ from torch_hbq.coordinates.posterior.symmetries import Symmetries
 from torch_hbq.models.density.cuts import cut_between, cut_through, touches
 from torch_hbq.models.density.fitter import FRAME_DEADLINE, MOST_POINTS, Fitter, modes_in, survey_of
 from torch_hbq.models.density.leaf import DensityLeaf
-from torch_hbq.models.family import Cut, ModelFamily, Region, Setting
+from torch_hbq.models.families import Region, TreeFamily
+from torch_hbq.models.family import Cut, Setting
 from torch_hbq.support.sampling import Sampler
 
 __all__ = ["LogDensity"]
@@ -32,15 +33,27 @@ TRIALS_FROM, POOR_ERROR = 0.6, 0.02
 # Models are compared this many standard deviations below their estimates. Parts must win clearly,
 # since each will have fewer points, and none beyond its cut.
 WHOLE_CAUTION, PARTS_CAUTION = 2.0, 3.0
+# The fields of a method that have no part in this family's tree.
+IGNORED = (
+    *("kernels", "warps", "mean", "engine", "constant_mean", "root_prior", "child_prior"),
+    *("lengthscale_per_axis", "order_per_axis", "search_after", "thinned_search"),
+    *("selection", "refinement", "lattice", "calibration", "recombination"),
+    *("split_search", "split_test", "max_leaf_size", "revision"),
+)
 
 
 @dataclass(frozen=True)
-class LogDensity(ModelFamily[DensityLeaf]):
+class LogDensity(TreeFamily[DensityLeaf]):
     """Models likelihood times prior by its logarithm, in a frame that follows the posterior.
 
     It applies to `torch_hbq.log_evidence`. Its coordinates climb to the posterior's modes, and
     each mode gets its own leaf.
+
+    Attributes:
+        yields_to: As in `ModelFamily`. A ``split_test`` of None is obeyed.
     """
+
+    yields_to: Sequence[str] = IGNORED
 
     def applies(self, setting: Setting) -> bool:
         return setting.logarithmic and setting.is_law
@@ -62,7 +75,7 @@ class LogDensity(ModelFamily[DensityLeaf]):
         bounded = setting.chart.box.width.isfinite().cpu().numpy()
         return Survey(scores, symmetries, bounded, setting.budget, size, starts, nothing)
 
-    def fit(self, regions: Sequence[Region[DensityLeaf]]) -> list[DensityLeaf]:
+    def fit_regions(self, regions: Sequence[Region[DensityLeaf]]) -> list[DensityLeaf]:
         return [Fitter(region).fit() for region in regions]
 
     def needed_cut(self, region: Region[DensityLeaf]) -> Cut | None:

@@ -22,7 +22,7 @@ from torch_hbq.models.density.kernel import Hyperparameters
 from torch_hbq.models.density.leaf import DensityLeaf, Progress
 from torch_hbq.models.density.rule import Rule, first_proposal, refined
 from torch_hbq.models.density.surrogate import Evaluations, Surrogate, relevant
-from torch_hbq.models.family import Region
+from torch_hbq.models.families import Region
 from torch_hbq.models.mixture import effective_size
 from torch_hbq.support.sampling import Sampler
 

@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from torch_hbq.coordinates.box import Box
 from torch_hbq.models.grouping import MIDDLE, Footprint, in_groups, padded, real_rows
 from torch_hbq.models.leaf import Leaf
 from torch_hbq.models.lookahead import Query, marginals
-from torch_hbq.strategies.calibration import Calibration, Doubt, Memo
+from torch_hbq.strategies.calibration import Calibration, Doubt, Memo, Source
 from torch_hbq.support.pooling import pooled
 from torch_hbq.support.sampling import Sampler
 from torch_hbq.tree import Probe, Tree
@@ -47,6 +47,8 @@ class Seams(Calibration):
     cut by bisection, and expose one that does not.
     """
 
+    reads: ClassVar[Source] = "models"
+
     def review(self, tree: Tree, memo: Memo) -> list[Doubt]:
         nodes, strips = [], []
         for low, high, axis in tree.neighbours():
@@ -56,7 +58,8 @@ class Seams(Calibration):
         for node, strip, (variance, probes) in zip(nodes, strips, findings, strict=True):
             unit = max(tree.factor(strip.own), tree.factor(strip.other)) ** 2
             scaled = tuple(Probe(probe.point, unit * probe.gain) for probe in probes)
-            doubts.append(Doubt(node, variance=unit * variance, probes=scaled))
+            reason = "its neighbour disagrees with it, on a face where neither has points"
+            doubts.append(Doubt(node, variance=unit * variance, probes=scaled, reason=reason))
         return doubts
 
 

@@ -48,7 +48,7 @@ class RoughRival(Calibration):
         check_count("per_axis", self.per_axis)
 
     def review(self, tree: Tree, memo: Memo) -> list[Doubt]:
-        nodes = [node for node in tree.leaves() if self._suspects(node.leaf)]
+        nodes = [node for node in tree.leaves() if node.rival is None and self._suspects(node.leaf)]
         doubts, findings = [], memo.each(_findings, [node.leaf for node in nodes])
         for node, (variance, point) in zip(nodes, findings, strict=True):
             variance *= tree.factor(node.leaf) ** 2

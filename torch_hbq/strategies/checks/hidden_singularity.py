@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from torch_hbq.models.leaf import Leaf
-from torch_hbq.strategies.calibration import Calibration, Doubt, Memo
+from torch_hbq.strategies.calibration import Calibration, Doubt, Memo, Source
+from torch_hbq.strategies.checks.leave_one_out import few_points
 from torch_hbq.support.validation import check_number
 from torch_hbq.tree import Tree
 
@@ -27,13 +29,13 @@ class HiddenSingularity(Calibration):
     one node would make. That rests on degrees which the values cannot show. A singularity on a face
     looks like a pole nearby, yet leaves a fixed share of that change. Scattered points do not
     rule one out under an entire kernel either, so that is trusted only on a complete Gauss rule.
-    List it after `LeaveOneOut`.
 
     Attributes:
         share: The least standard deviation, over the root of the summed squares of the changes.
             Singular corners and faces leave from 0.02 to 0.5.
     """
 
+    reads: ClassVar[Source] = "models"
     share: float = 0.25
 
     def __post_init__(self) -> None:
@@ -48,8 +50,9 @@ class HiddenSingularity(Calibration):
             changes, variance = leaf.volume**2 * memo(_squared_changes, leaf), leaf.figures.variance
             if all(k.entire for k in analytic) and changes > COMPLETE_RULE**2 * variance:
                 continue
-            if (lack := self.share**2 * changes - node.inflation * variance) > 0:
-                doubts.append(Doubt(node, variance=tree.factor(leaf) ** 2 * lack))
+            if (lack := self.share**2 * changes - few_points(leaf) * variance) > 0:
+                reason = "an analytic kernel claims more than the loss of one node would allow"
+                doubts.append(Doubt(node, variance=tree.factor(leaf) ** 2 * lack, reason=reason))
         return doubts
 
 

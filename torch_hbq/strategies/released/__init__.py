@@ -1,0 +1,1 @@
+"""Parts that no preset uses. They stay for the programs that name them."""
