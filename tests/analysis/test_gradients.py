@@ -189,7 +189,7 @@ def test_a_graph_changes_no_number_and_without_one_nothing_is_differentiated(mon
     X = points(40, 1)
     Y = jump(X)
     tracked = hbq.from_data(X, Y.clone().requires_grad_(), 0, parameter(1.0), method=WARPED)
-    monkeypatch.delattr("torch_hbq.surrogate.Estimate.over")
+    monkeypatch.delattr("torch_hbq.analysis.Estimate.over")
     plain = hbq.from_data(X, Y, 0, 1, method=WARPED)
     with torch.no_grad():
         untracked = hbq.from_data(X, Y.requires_grad_(), 0, parameter(1.0), method=WARPED)

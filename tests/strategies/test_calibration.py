@@ -76,10 +76,12 @@ def test_leave_one_out_widens_more_for_errors_at_the_points_that_carry_weight():
 def test_the_band_limit_gives_the_doubled_degree_only_on_gauss_nodes(gauss):
     X = gauss_rule(cube(1), 40)[0] if gauss else points(40, 1)
     tree = tree_of(X, (90 * X[:, 0]).cos(), kernel=Chebyshev(1), lengthscale=0.02)
-    (doubt,) = BandLimit().review(tree, Memo())
+    doubts = BandLimit().review(tree, Memo())
+    assert len(doubts) == gauss
     error = tree.estimate()[0].item() - math.sin(90) / 90 / math.exp(tree.log_scale)
-    assert abs(error + doubt.shift) < 1e-2 * abs(error) if gauss else doubt.shift == 0
-    assert doubt.variance == near(doubt.shift**2)
+    for doubt in doubts:
+        assert abs(error + doubt.shift) < 1e-2 * abs(error)
+        assert doubt.variance == near(doubt.shift**2)
 
 
 def test_a_memo_keeps_what_was_asked_for_since_it_last_aged():
@@ -87,5 +89,5 @@ def test_a_memo_keeps_what_was_asked_for_since_it_last_aged():
     for arguments in ("ab", "a", "ab"):
         for argument in 2 * arguments:
             memo(calls.append, argument)
-        memo.age()
+        memo = memo.aged()
     assert calls == ["a", "b", "b"]

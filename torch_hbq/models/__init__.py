@@ -1,8 +1,8 @@
 """The leaf model: its likelihood, its fit, its GP and its integral."""
 
 from torch_hbq.models.density import LogDensity
-from torch_hbq.models.families import BandLimited, ModelFamily, Radial
+from torch_hbq.models.families import BandLimited, ModelFamily, Radial, Shortened
 from torch_hbq.models.gp import LeafGP
 from torch_hbq.models.leaf import Leaf
 
-__all__ = ["BandLimited", "Leaf", "LeafGP", "LogDensity", "ModelFamily", "Radial"]
+__all__ = ["BandLimited", "Leaf", "LeafGP", "LogDensity", "ModelFamily", "Radial", "Shortened"]

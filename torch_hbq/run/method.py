@@ -12,7 +12,7 @@ from torch import nn
 
 from torch_hbq.kernels import RBF, Chebyshev, Matern, ProductKernel
 from torch_hbq.models.density import LogDensity
-from torch_hbq.models.families import BandLimited, ModelFamily, Radial
+from torch_hbq.models.families import BandLimited, ModelFamily, Radial, Shortened
 from torch_hbq.models.family import Setting
 from torch_hbq.models.fit_problem import Engine, ModelSpace
 from torch_hbq.models.gpytorch_prior import as_lengthscale_prior
@@ -33,6 +33,7 @@ from torch_hbq.strategies import (
     PenalisedComplexity,
     Refinement,
     Revision,
+    RoughRival,
     RoundOff,
     Seams,
     SearchOrHalve,
@@ -199,12 +200,13 @@ class Method:
             calibration=(
                 LeaveOneOut(),
                 HiddenSingularity(),
+                RoughRival(),
                 Seams(),
                 UnseenPeak(),
                 TrackRecord(),
             ),
             stopping=(Tolerance(confirmations=1), RoundOff(patience=4)),
-            families=(Radial(), BandLimited(), LogDensity()),
+            families=(Radial(), BandLimited(), Shortened(), LogDensity()),
         )
 
     @classmethod

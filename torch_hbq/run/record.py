@@ -39,10 +39,13 @@ def recorded(state: State, growths: Sequence[Growth]) -> State:
     if concern := next(filter(None, concerns), None):
         step = replace(step, resolved=False, advice=concern)
     history = (*(each for each in state.history if each.num_evaluations < size), step)
+    # A tree that is checked twice on the same data need not say the same twice.
+    said = [(d.reason, d.numbers) for d in state.trace if d.num_evaluations == size]
     new = (
         replace(decision, num_evaluations=size, tree=growth.recipe.name)
         for growth in growths
         for decision in growth.decisions
+        if decision.kind != "widening" or (decision.reason, decision.numbers) not in said
     )
     return State(state.job, tuple(growths), leader, history, (*state.trace, *new))
 

@@ -5,6 +5,7 @@ from torch_hbq.strategies.acquisition_refinement import AcquisitionRefinement
 from torch_hbq.strategies.calibration import Calibration, Doubt, Memo
 from torch_hbq.strategies.checks.hidden_singularity import HiddenSingularity
 from torch_hbq.strategies.checks.leave_one_out import LeaveOneOut
+from torch_hbq.strategies.checks.rough_rival import RoughRival
 from torch_hbq.strategies.checks.seams import Seams
 from torch_hbq.strategies.checks.track_record import TrackRecord
 from torch_hbq.strategies.checks.unseen_peak import UnseenPeak
@@ -13,7 +14,6 @@ from torch_hbq.strategies.design import GridDesign, InitialDesign, SobolDesign
 from torch_hbq.strategies.greedy import GreedyRefinement
 from torch_hbq.strategies.lattice import GaussLattice
 from torch_hbq.strategies.refinement import GridMidpoints, Refinement, SobolRefinement
-from torch_hbq.strategies.released.rough_rival import RoughRival
 from torch_hbq.strategies.released.second_opinion import (
     BandLimit,
     RadialEstimate,

@@ -3,6 +3,7 @@
 from torch_hbq.models.families.band_limited import BandLimited
 from torch_hbq.models.families.base import ModelFamily
 from torch_hbq.models.families.radial import Radial
+from torch_hbq.models.families.shortened import Shortened
 from torch_hbq.models.families.tree_family import Region, TreeFamily
 
-__all__ = ["BandLimited", "ModelFamily", "Radial", "Region", "TreeFamily"]
+__all__ = ["BandLimited", "ModelFamily", "Radial", "Region", "Shortened", "TreeFamily"]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from torch_hbq.kernels import Matern
 from torch_hbq.models.fit_problem import Effort, FitProblem
 from torch_hbq.models.fitting import fit
 from torch_hbq.models.leaf import Leaf, leaves_of
-from torch_hbq.strategies.calibration import Calibration, Doubt, Memo
+from torch_hbq.strategies.calibration import Calibration, Doubt, Memo, Source
 from torch_hbq.strategies.greedy import greedy_order
 from torch_hbq.support.sampling import Sampler
 from torch_hbq.support.validation import check_count
@@ -42,6 +43,7 @@ class RoughRival(Calibration):
         per_axis: Leaves with more points per axis than this are trusted.
     """
 
+    reads: ClassVar[Source] = "models"
     per_axis: int = 12
 
     def __post_init__(self) -> None:
@@ -52,7 +54,8 @@ class RoughRival(Calibration):
         doubts, findings = [], memo.each(_findings, [node.leaf for node in nodes])
         for node, (variance, point) in zip(nodes, findings, strict=True):
             variance *= tree.factor(node.leaf) ** 2
-            doubts.append(Doubt(node, variance=variance, probes=(Probe(point, variance),)))
+            probes, reason = (Probe(point, variance),), "its few points may look smooth by chance"
+            doubts.append(Doubt(node, variance=variance, probes=probes, reason=reason))
         return doubts
 
     def _suspects(self, leaf: Leaf) -> bool:
