@@ -7,7 +7,6 @@ from statistics import geometric_mean
 import pytest
 import torch
 from torch.testing import assert_close
-from torch_hbq.models.radial import radial_models
 
 import torch_hbq as hbq
 from tests.core_cases import context_of, cube, gauss_rule, leaf_of, profiled, tree_of
@@ -15,15 +14,20 @@ from tests.surrogate_cases import near, points, tensor
 from torch_hbq.coordinates.observations import Observations
 from torch_hbq.kernels import RBF, Matern
 from torch_hbq.kernels.radial import ORDERS, RadialBank
+from torch_hbq.models import Radial
 from torch_hbq.models.leaf import leaves_of
 from torch_hbq.strategies import Calibration, Doubt, GreedyRefinement, Memo, RadialEstimate
 
 DEFAULT = hbq.Method.default()
-WITHOUT = replace(
-    DEFAULT,
-    refinement=GreedyRefinement(radial=False),
-    calibration=[part for part in DEFAULT.calibration if not isinstance(part, RadialEstimate)],
-)
+WITHOUT = replace(DEFAULT, families=[f for f in DEFAULT.families if not isinstance(f, Radial)])
+
+
+def radial_models(leaves):
+    """The family's models, where they win."""
+    return [
+        model if model is not None and Radial().margin(model, leaf) > 0 else None
+        for leaf, model in zip(leaves, Radial().fit(leaves), strict=True)
+    ]
 
 
 def kink(X):
@@ -93,12 +97,12 @@ def test_leaves_of_unlike_size_get_together_what_they_get_alone():
     together = radial_models([leaf_on(kink, size) for size in sizes])
     for size, found in zip(sizes, together, strict=True):
         (alone,) = radial_models([leaf_on(kink, size)])
-        assert (found.mean, found.variance) == near((alone.mean, alone.variance), rel=1e-6)
+        assert found.figures[:2] == near(alone.figures[:2], rel=1e-6)
 
 
 @torch.no_grad()
 @pytest.mark.parametrize("unit", [1, -1e3])
-def test_the_estimate_and_its_variance_are_those_of_dense_refits(unit):
+def test_the_released_calibration_has_the_estimate_and_the_variance_of_dense_refits(unit):
     X = points(40, 2)
     Y, (grid, rule) = unit * kink(X), gauss_rule(cube(2), 200)
     tree = tree_of(X, Y, kernel=Matern(0.5), constant_mean=True)
@@ -120,7 +124,7 @@ def test_the_estimate_and_its_variance_are_those_of_dense_refits(unit):
 
 @torch.no_grad()
 def test_it_draws_points_to_an_oblique_kink():
-    leaf = leaf_on(kink)
+    (leaf,) = radial_models([leaf_on(kink)])
     plain, radial = (
         kink(GreedyRefinement(radial=radial).propose(leaf, 9, context_of(leaf.data.X))).median()
         for radial in (False, True)
@@ -138,20 +142,37 @@ def test_it_lowers_the_error_at_an_oblique_kink_and_its_error_bars_hold():
     assert all(error < 3 * r.std for error, r in zip(errors[0], with_it, strict=True))
 
 
-def test_parts_add_up_and_keep_the_error_bars_of_the_leafs_own_gp():
-    X = hbq.integrate(kink, [0, 0], [1, 1], budget=128).X
-    radial, plain = (
-        hbq.from_data(X, kink(X), [0, 0], [1, 1], method=replace(method, split_test=None))
-        for method in (DEFAULT, replace(DEFAULT, calibration=()))
-    )
-    assert radial.std < plain.std / 1.5
-    halves = radial.integral_over([0, 0], [0.3, 1]), radial.integral_over([0.3, 0], [1, 1])
-    assert sum(half.mean.item() for half in halves) == near(radial.mean.item(), rel=1e-6)
-    assert radial.integral_over([0, 0], [1, 1]).std.item() == near(radial.std.item())
-    new = tensor([[0.5, 0.31], [0.9, 0.9]])
-    assert_close(radial.model.posterior(new).variance, plain.model.posterior(new).variance)
-    corner = [0, 0], [0.1, 0.1]
-    assert radial.integral_over(*corner).std > 0.9 * plain.integral_over(*corner).std
+@pytest.fixture(scope="module")
+def oblique():
+    X = points(100, 2)
+    result = hbq.from_data(X, kink(X), [0, 0], [1, 1], method=replace(DEFAULT, split_test=None))
+    assert result.leaves[0].kernel == "Radial Matern(3/2)"
+    return result
+
+
+@pytest.mark.parametrize("corner", [[1, 1], [0.3, 0.9]])
+def test_integrals_are_those_of_the_models_mean(oblique, corner):
+    nodes, weights = gauss_rule(hbq.Box(tensor([0, 0]), tensor(corner)), 120)
+    means = oblique.model.posterior(nodes.unsqueeze(1)).mean.flatten()
+    assert oblique.integral_over(0, corner).mean.item() == near((means @ weights).item(), rel=1e-6)
+    assert oblique.integral_over(0, 1).mean.item() == near(oblique.mean.item(), rel=1e-12)
+
+
+def test_its_gp_and_its_model_agree_and_have_gradients(oblique):
+    new, largest = points(3, 2, seed=5).requires_grad_(), oblique.Y.max()
+    gp, model = oblique.leaves[0].gp.posterior(new), oblique.model.posterior(new)
+    assert_close(largest * gp.mean, model.mean)
+    own, widened = (each.distribution.covariance_matrix for each in (gp, model))
+    assert_close(own / own[0, 0], widened / widened[0, 0], atol=1e-6, rtol=1e-5)
+    assert torch.autograd.gradcheck(lambda X: oblique.model.posterior(X).variance, new)
+
+
+def test_a_limits_gradient_is_the_integral_of_the_model_over_that_face(oblique):
+    upper, (y, weights) = tensor([0.6, 1.0]).requires_grad_(), gauss_rule(cube(1), 200)
+    oblique.integral_over(0, upper).mean.backward()
+    face = torch.cat([torch.full_like(y, 0.6), y], 1).unsqueeze(1)
+    expected = oblique.model.posterior(face).mean.flatten() @ weights
+    assert upper.grad[0].item() == near(expected.item(), rel=1e-5)
 
 
 @torch.no_grad()
