@@ -16,11 +16,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torch_hbq.models.exact_likelihood import ExactLikelihood
 from torch_hbq.models.grouping import Footprint, batch_entries, in_groups, padded
 from torch_hbq.models.likelihood import Batch, Trial, profile_log_likelihood
 from torch_hbq.models.priors import Array
 from torch_hbq.models.sample import Hypothesis, Sample
 from torch_hbq.models.stack import Stack
+from torch_hbq.models.template import KernelTemplate
 from torch_hbq.support.pooling import pooled
 from torch_hbq.warps import Warp
 
@@ -41,6 +43,20 @@ class CutScan(NamedTuple):
     hypotheses: Sequence[Hypothesis]
     warps: Sequence[Warp]
     order: Tensor
+
+    @property
+    def fast(self) -> bool:
+        """Whether the fast engine takes every hypothesis."""
+        return all(
+            h.engine == "auto" and h.mean is None and not isinstance(h.kernels[0], KernelTemplate)
+            for h in self.hypotheses
+        )
+
+    @property
+    def constant_mean(self) -> bool:
+        """Whether each side has an unknown constant. It stands in for refitting a GPyTorch mean."""
+        mean = self.hypotheses[0].mean
+        return self.sample.constant_mean if mean is None else bool(mean.offsets)
 
 
 class CutScores(NamedTuple):
@@ -65,7 +81,25 @@ def scan_cuts(scans: Sequence[CutScan]) -> list[CutScores]:
 
 def _footprint(scan: CutScan) -> Footprint:
     count = len(scan.hypotheses)
-    return Footprint.of(scan.sample.X, count, len(scan.warps), matrices=count)
+    return Footprint.of(scan.sample.X, count, len(scan.warps), scan.fast, matrices=count)
+
+
+@torch.no_grad()
+def _correlations(scan: CutScan, hypothesis: Hypothesis, size: int) -> Tensor:
+    """A hypothesis's correlations from an `ExactGP`, padded to ``size x size``."""
+    sample = scan.sample
+    likelihood = ExactLikelihood(sample, hypothesis.kernel(sample.X.device), scan.constant_mean)
+    matrix = likelihood.correlations(math.exp(hypothesis.log_noise_ratio))
+    return torch.block_diag(matrix, matrix.new_ones(size - len(sample)).diag())
+
+
+def _values(scan: CutScan, warp: Warp) -> tuple[Tensor, Tensor]:
+    """`Sample.warped`, less the parent's GPyTorch mean if that was fitted under this warp."""
+    (values, log_slopes), parent, X = scan.sample.warped(warp), scan.hypotheses[0], scan.sample.X
+    if parent.mean is not None and parent.warp == warp:
+        with torch.no_grad():
+            values = values - parent.mean.build(parent.log_lengthscale, X.device)(X)
+    return values, log_slopes
 
 
 def _scan(scans: list[CutScan]) -> list[CutScores]:
@@ -74,8 +108,8 @@ def _scan(scans: list[CutScan]) -> list[CutScores]:
     places = torch.arange(size, device=like.device)
     constants = like.new_tensor(
         [
-            (len(s), s.constant_mean, s.data.values.log_scale, s.data.relative_round_off)
-            for s in samples
+            (len(s), scan.constant_mean, s.data.values.log_scale, s.data.relative_round_off)
+            for s, scan in zip(samples, scans, strict=True)
         ]
     )
     sizes, constant_mean, log_scale, round_off = constants.view(count, 4, 1, 1, 1, 1).unbind(1)
@@ -84,7 +118,7 @@ def _scan(scans: list[CutScan]) -> list[CutScores]:
     orders = torch.stack([order, order.gather(1, (last - places).clamp_min(0))], 1)
     orders = orders.where((places <= last).unsqueeze(1), places)
 
-    columns = [t for scan in scans for warp in scan.warps for t in scan.sample.warped(warp)]
+    columns = [t for scan in scans for warp in scan.warps for t in _values(scan, warp)]
     table = padded(columns).view(count, 1, -1, 2, size).permute(3, 0, 1, 4, 2)
     warped, log_slopes = table.take_along_dim(orders[None, ..., None], 3).unsqueeze(2)
     usable = (warped + log_slopes).isfinite()
@@ -95,11 +129,15 @@ def _scan(scans: list[CutScan]) -> list[CutScores]:
     rows, across = orders.unsqueeze(-1), orders.unsqueeze(-2)
     entries = rows.minimum(across).add_(rows.maximum(across), alpha=size).view(count, 1, -1)
 
-    stack = Stack(list(dict.fromkeys(samples)))
+    stack, fast = Stack(list(dict.fromkeys(samples))), scans[0].fast
     parts, step = [], max(batch_entries(like.device) // (count * size**2), 1)
     for start in range(0, len(scans[0].hypotheses), step):
-        trials = [Trial.of(s.sample, h) for s in scans for h in s.hypotheses[start : start + step]]
-        matrix = Batch(stack, trials).correlations()[0].view(count, -1, size**2)
+        pairs = [(scan, h) for scan in scans for h in scan.hypotheses[start : start + step]]
+        if fast:
+            matrix = Batch(stack, [Trial.of(s.sample, h) for s, h in pairs]).correlations()[0]
+        else:
+            matrix = torch.stack([_correlations(*pair, size) for pair in pairs])
+        matrix = matrix.view(count, -1, size**2)
         permuted = matrix.gather(2, entries.expand(-1, matrix.shape[1], -1))
         factor, failed = torch.linalg.cholesky_ex(permuted.view(count, -1, 2, size, size).mT)
         whitened = torch.linalg.solve_triangular(factor, targets, upper=False)

@@ -4,30 +4,59 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import Literal
+from functools import cached_property
 
 from gpytorch.means import Mean
 
 from torch_hbq.coordinates.box import Box
-from torch_hbq.kernels import ProductKernel
+from torch_hbq.kernels.ordering import smoothness
 from torch_hbq.models.priors import Array, LengthscalePrior
-from torch_hbq.models.sample import Hypothesis, Sample
+from torch_hbq.models.sample import AxisKernels, Engine, Hypothesis, Sample
+from torch_hbq.models.template import KernelTemplate, Template, check_module, is_plain
 
 __all__ = ["Effort", "Engine", "Fit", "FitProblem", "ModelSpace"]
-
-Engine = Literal["auto", "gpytorch"]
 
 
 @dataclass(frozen=True)
 class ModelSpace:
-    """The kernels among which a leaf chooses. See `torch_hbq.Method` for the fields."""
+    """The kernels among which a leaf chooses. See `torch_hbq.Method` for the fields.
 
-    kernels: tuple[ProductKernel, ...]
+    It takes any GPyTorch kernels, and keeps them in order from rough to smooth. A `KernelTemplate`
+    stands in for each that the fast engine cannot fit.
+    """
+
+    kernels: AxisKernels
     lengthscale_per_axis: bool
     order_per_axis: bool
     thin: bool = False
     mean: Mean | None = None
     engine: Engine = "auto"
+
+    def __post_init__(self) -> None:
+        kernels = [
+            kernel
+            if isinstance(kernel, KernelTemplate) or is_plain(kernel)
+            else KernelTemplate(kernel, self.lengthscale_per_axis)
+            for kernel in self.kernels
+        ]
+        if len(kernels) > 1:
+            kernels.sort(
+                key=lambda k: k.smoothness if isinstance(k, KernelTemplate) else smoothness(k)
+            )
+        object.__setattr__(self, "kernels", tuple(kernels))
+
+    @cached_property
+    def mean_template(self) -> Template | None:
+        """The private copy of `mean`."""
+        return None if self.mean is None else Template(self.mean)
+
+    def check(self, dim: int) -> None:
+        """Raise a ValueError unless every kernel and the mean suit a GP on ``dim`` axes."""
+        for part in filter(None, (*self.kernels, self.mean_template)):
+            if isinstance(part, Template):
+                part.variables(dim)
+            else:
+                check_module(part, dim)
 
 
 class Effort(Enum):
@@ -57,6 +86,11 @@ class FitProblem:
     anchor: Array
     starts: tuple[Hypothesis, ...] = ()
     effort: Effort = Effort.SEARCH
+
+    @property
+    def constant_mean(self) -> bool:
+        """Whether the GP's mean is an unknown constant. A GPyTorch mean takes its place."""
+        return self.sample.constant_mean and self.space.mean is None
 
     def log_prior(self, log_lengthscale: Array) -> tuple[Array, Array]:
         """The log prior of ``... x d`` values, and its gradient. A shared one counts once."""
@@ -91,6 +125,10 @@ class Fit:
 
     @property
     def num_parameters(self) -> int:
-        """The continuous parameters: lengthscales, output scale and any constant mean."""
-        sample, space = self.problem.sample, self.problem.space
-        return (sample.dim if space.lengthscale_per_axis else 1) + 1 + sample.constant_mean
+        """The continuous parameters: those of the kernel, the output scale, and the mean's."""
+        dim, space, kernel = self.problem.sample.dim, self.problem.space, self.hypothesis.kernels[0]
+        mean = space.mean_template
+        count = int(self.problem.constant_mean) if mean is None else len(mean.variables(dim))
+        if isinstance(kernel, KernelTemplate):
+            return count + kernel.num_parameters(dim)
+        return count + (dim if space.lengthscale_per_axis else 1) + 1

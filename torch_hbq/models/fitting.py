@@ -7,20 +7,21 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from itertools import product
 from operator import attrgetter
-from typing import NamedTuple
 
 import numpy as np
 
-from torch_hbq.kernels import ProductKernel
+from torch_hbq.models.exact_search import ExactSearch
 from torch_hbq.models.fit_problem import Effort, Fit, FitProblem
-from torch_hbq.models.likelihood import Likelihoods, Trial
+from torch_hbq.models.likelihood import Entry, Likelihoods, Trial
 from torch_hbq.models.optimiser import descend
 from torch_hbq.models.priors import Array
 from torch_hbq.models.sample import (
     LOG_LENGTHSCALE_RANGE,
     LOG_NOISE_RATIO_RANGE,
+    AxisKernels,
     Hypothesis,
 )
+from torch_hbq.models.template import KernelTemplate, Parameters
 from torch_hbq.support.pooling import pooled
 
 __all__ = ["fit"]
@@ -52,34 +53,34 @@ SEARCH_SIZES = (128, 256)
 FINALISTS = 3
 
 
-class _Entry(NamedTuple):
-    """A trial under one of its sample's warps, with the figures of a `Fit`."""
-
-    score: float
-    log_likelihood: float
-    trial: Trial
-    column: int
-
-    @property
-    def hypothesis(self) -> Hypothesis:
-        return self.trial.hypothesis(self.column)
-
-
 class _Ranking:
-    """The best entry so far of each combination of kernels and warp, for one problem."""
+    """The best entry so far of each combination of kernels and warp, for one problem.
+
+    Attributes:
+        exact: What scores the trials that go through GPyTorch, if there can be any.
+    """
 
     def __init__(self, problem: FitProblem) -> None:
         self.problem = problem
         self.searching = problem.effort is Effort.SEARCH or not problem.starts
-        self.polished: set[_Entry] = set()
+        self.polished: set[Entry] = set()
         self._tried: set[Trial] = set()
-        self._best: dict[object, _Entry] = {}
+        self._best: dict[object, Entry] = {}
+        space = problem.space
+        kernels = (*space.kernels, *(start.kernels[0] for start in problem.starts))
+        fast = space.engine == "auto" and space.mean is None and not any(map(_is_template, kernels))
+        self.exact = None if fast else ExactSearch(problem)
+
+    def add(self, entry: Entry) -> None:
+        known = self._best.get(key := (entry.trial.kernels, entry.column))
+        if known is None or entry.score > known.score:
+            self._best[key] = entry
 
     def record(self, trial: Trial, log_likelihoods: Sequence[float], log_prior: float) -> None:
         for column, value in enumerate(log_likelihoods):
             known = self._best.get(key := (trial.kernels, column))
             if known is None or value + log_prior > known.score:
-                self._best[key] = _Entry(value + log_prior, value, trial, column)
+                self._best[key] = Entry(value + log_prior, value, trial, column)
 
     def untried(self, trials: Iterable[Trial]) -> list[Trial]:
         """Leave out repeats."""
@@ -87,7 +88,7 @@ class _Ranking:
         self._tried.update(new)
         return new
 
-    def settled(self, start: _Entry, score: float, gain: float, promise: float) -> bool:
+    def settled(self, start: Entry, score: float, gain: float, promise: float) -> bool:
         """Whether to stop polishing at a recorded score, given the last gain and the next one."""
         if score < self._best[start.trial.kernels, start.column].score:
             return False  # a step that overshot says nothing about the optimum
@@ -97,29 +98,40 @@ class _Ranking:
             or score + OPTIMISM * promise < self.best().score - CLEAR_LEAD
         )
 
-    def contenders(self) -> list[_Entry]:
+    def contenders(self) -> list[Entry]:
         """The entries that might still win, best first."""
         ranked = sorted(self._best.values(), key=_SCORE, reverse=True)
         least = ranked[0].score - HOPELESS_PER_POINT * len(self.problem.sample)
         return [entry for entry in ranked if entry.score >= least]
 
-    def leaders(self, count: int) -> list[_Entry]:
-        """The entries to polish: the first ``count``, and in a large sample an analytic one."""
-        contenders = self.contenders()
-        if not self.problem.space.thin or len(self.problem.sample) < SHARP_FROM:
-            return contenders[:count]
-        analytic = [e for e in contenders if all(kernel.analytic for kernel in e.trial.kernels)]
-        return list(dict.fromkeys(contenders[:count] + analytic[:1]))
+    def leaders(self, count: int) -> list[Entry]:
+        """The entries to polish: the first ``count``, and those that polishing may lift far.
 
-    def best(self) -> _Entry:
+        These are an analytic one in a large sample, and each template's best in a search.
+        """
+        contenders = self.contenders()
+        leaders = contenders[:count]
+        if self.problem.space.thin and len(self.problem.sample) >= SHARP_FROM:
+            leaders += [e for e in contenders if all(k.analytic for k in e.trial.kernels)][:1]
+        if self.exact and count > 1:
+            ranked = sorted(self._best.values(), key=_SCORE)
+            best = {e.trial.kernels: e for e in ranked if _is_template(e.trial.kernels[0])}
+            leaders += best.values()
+        return list(dict.fromkeys(leaders))
+
+    def best(self) -> Entry:
         return max(self._best.values(), key=_SCORE)
 
 
 _SCORE = attrgetter("score")
 
 
+def _is_template(kernel: object) -> bool:
+    return isinstance(kernel, KernelTemplate)
+
+
 def _admissible(problem: FitProblem, start: Hypothesis) -> Hypothesis:
-    if problem.space.lengthscale_per_axis:
+    if problem.space.lengthscale_per_axis or _is_template(start.kernels[0]):
         return start
     return start.with_lengthscale(np.full(problem.sample.dim, start.log_lengthscale.mean()))
 
@@ -151,9 +163,14 @@ def _coarse_scan(ranking: _Ranking) -> Iterable[Trial]:
         uniform = (kernel,) * sample.dim
         own = lengthscales[::2] if _is_sketched(problem, uniform) else lengthscales
         yield from (Trial(sample, uniform, each, ratio) for ratio, each in product(ratios, own))
+        if _is_template(kernel):  # the values that the user gave may be the best start
+            parameters, given = Parameters.split(
+                kernel, kernel.variables(sample.dim).given, sample.dim
+            )
+            yield from (Trial(sample, uniform, tuple(given), r, parameters) for r in ratios)
 
 
-def _is_sketched(problem: FitProblem, kernels: Sequence[ProductKernel]) -> bool:
+def _is_sketched(problem: FitProblem, kernels: AxisKernels) -> bool:
     """Whether a sparse scan will do: under a rough kernel, the likelihood has one broad peak."""
     return problem.space.thin and not any(kernel.analytic for kernel in kernels)
 
@@ -168,20 +185,23 @@ def _fine_scan(ranking: _Ranking) -> Iterable[Trial]:
         ]
         steps = np.array([[-FINE_STEP], [FINE_STEP]] * (len(trials) // 2))
         moved = _allowed(np.array([trial.log_lengthscale for trial in trials]) + steps)
-        for (sample, kernels, _, ratio), lengthscale in zip(trials, moved, strict=True):
-            yield Trial(sample, kernels, lengthscale, ratio)
+        for (sample, kernels, _, ratio, parameters, _), lengths in zip(trials, moved, strict=True):
+            yield Trial(sample, kernels, lengths, ratio, parameters)
 
 
 def _axis_scan(ranking: _Ranking) -> Iterable[Trial]:
     """The best hypothesis with another kernel on one axis."""
-    space, (sample, kernels, lengths, ratio) = ranking.problem.space, ranking.best().trial
+    space, (sample, kernels, lengths, ratio) = ranking.problem.space, ranking.best().trial[:4]
     if not (ranking.searching and space.order_per_axis and sample.dim > 1):
         return
-    (shortest, longest), last = LOG_LENGTHSCALE_RANGE, len(space.kernels) - 1
+    products = [kernel for kernel in space.kernels if not _is_template(kernel)]
+    if not set(kernels) <= set(products):
+        return
+    (shortest, longest), last = LOG_LENGTHSCALE_RANGE, len(products) - 1
     for axis, current in enumerate(kernels):
-        rank = space.kernels.index(current)
+        rank = products.index(current)
         for other in {max(rank - 1, 0), min(rank + 1, last), last} - {rank}:
-            changed = (*kernels[:axis], space.kernels[other], *kernels[axis + 1 :])
+            changed = (*kernels[:axis], products[other], *kernels[axis + 1 :])
             # A rougher kernel needs a longer lengthscale to explain the same data.
             steps = (0.5, 1.5) if other < rank else (-0.4, -1.2, -2.5)
             for step in steps if space.lengthscale_per_axis else (0.0,):
@@ -192,7 +212,16 @@ def _axis_scan(ranking: _Ranking) -> Iterable[Trial]:
 def _try(
     evaluate: Likelihoods, rankings: Sequence[_Ranking], scan: Callable[[_Ranking], Iterable[Trial]]
 ) -> None:
-    lists = {ranking: trials for ranking in rankings if (trials := ranking.untried(scan(ranking)))}
+    lists = {}
+    for ranking in rankings:
+        trials = ranking.untried(scan(ranking))
+        if exact := ranking.exact:
+            for trial in filter(exact.takes, trials):
+                for entry in exact.entries(trial):
+                    ranking.add(entry)
+            trials = [trial for trial in trials if not exact.takes(trial)]
+        if trials:
+            lists[ranking] = trials
     rows = iter(evaluate([trial for trials in lists.values() for trial in trials]))
     for ranking, trials in lists.items():
         log_priors, _ = ranking.problem.log_prior(np.array([t.log_lengthscale for t in trials]))
@@ -210,7 +239,10 @@ def _steepest(trial: Trial, slopes: Sequence[float]) -> float:
     )
 
 
-def _polish(evaluate: Likelihoods, starts: Sequence[tuple[_Ranking, _Entry]]) -> None:
+def _polish(
+    evaluate: Callable[[list[Trial], list[int]], list[list[float]]],
+    starts: Sequence[tuple[_Ranking, Entry]],
+) -> None:
     """Optimise lengthscales and noise ratios, all in lockstep. Rankings keep the best seen."""
     if not starts:
         return
@@ -253,15 +285,22 @@ def _polish(evaluate: Likelihoods, starts: Sequence[tuple[_Ranking, _Entry]]) ->
 
 def _polish_leaders(evaluate: Likelihoods, rankings: Sequence[_Ranking], count: int) -> None:
     active = [ranking for ranking in rankings if ranking.problem.effort is not Effort.KEEP]
-    _polish(
-        evaluate,
-        [
-            (ranking, entry)
-            for ranking in active
-            for entry in ranking.leaders(count if ranking.searching else 1)
-            if entry not in ranking.polished and entry.score > -np.inf
-        ],
-    )
+    fast = []
+    for ranking in active:
+        exact, leaders = ranking.exact, ranking.leaders(count if ranking.searching else 1)
+        lengthscales_only = []
+        for entry in leaders:
+            if entry in ranking.polished or not entry.score > -np.inf:
+                continue
+            if exact and exact.has_parameters(entry.trial):
+                ranking.add(exact.polish(entry, ranking.searching))
+            else:
+                lengthscales_only.append((ranking, entry))
+        if exact and ranking.problem.space.engine == "gpytorch":
+            _polish(exact.evidence, lengthscales_only)
+        else:
+            fast += lengthscales_only
+    _polish(evaluate, fast)
     for ranking in active:
         ranking.polished.add(ranking.best())
 
@@ -295,7 +334,10 @@ def fit(problems: Sequence[FitProblem]) -> list[Fit]:
     finals = {
         index: replace(
             problem,
-            starts=(*(f.hypothesis for f in ranking.contenders()[:FINALISTS]), *problem.starts),
+            starts=(
+                *(f.hypothesis(problem.space.engine) for f in ranking.contenders()[:FINALISTS]),
+                *problem.starts,
+            ),
             effort=Effort.TUNE,
         )
         for index, (problem, ranking) in enumerate(zip(problems, rankings, strict=True))
@@ -304,4 +346,7 @@ def fit(problems: Sequence[FitProblem]) -> list[Fit]:
     for index, ranking in zip(finals, _rank(list(finals.values())), strict=True):
         rankings[index] = ranking
     winners = zip(problems, (ranking.best() for ranking in rankings), strict=True)
-    return [Fit(p, best.hypothesis, best.log_likelihood, best.score) for p, best in winners]
+    return [
+        Fit(p, best.hypothesis(p.space.engine), best.log_likelihood, best.score)
+        for p, best in winners
+    ]

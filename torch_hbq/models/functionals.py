@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -12,7 +12,10 @@ from torch import Tensor
 from torch_hbq.coordinates.box import Box
 from torch_hbq.kernels.bank import KernelBank, Points
 
-__all__ = ["BoxIntegral", "Functional", "GridSum", "PointSum", "halves"]
+__all__ = ["BoxIntegral", "Functional", "GridSum", "PointSum", "grid_nodes", "halves"]
+
+# From ``b x q x d`` points, ``b x q`` values.
+Function = Callable[[Tensor], Tensor]
 
 
 class Functional(ABC):
@@ -22,6 +25,10 @@ class Functional(ABC):
     @abstractmethod
     def mass(self) -> Tensor:
         """``b`` values of ``F`` of the constant 1."""
+
+    @abstractmethod
+    def of(self, mean: Function) -> Tensor:
+        """``b x 1`` values of ``F`` of prior means. For an integral, those must be affine."""
 
     @abstractmethod
     def embed(self, kernels: KernelBank, points: Points) -> Tensor:
@@ -61,6 +68,9 @@ class BoxIntegral(Functional):
     def mass(self) -> Tensor:
         return Box(self.lower, self.upper).volume
 
+    def of(self, mean: Function) -> Tensor:
+        return self.mass.unsqueeze(-1) * mean((self.lower + self.upper).unsqueeze(1) / 2)
+
     def embed(self, kernels: KernelBank, points: Points) -> Tensor:
         return kernels.mean_embedding(points, Box(self.lower, self.upper))
 
@@ -78,6 +88,9 @@ class PointSum(Functional):
     @property
     def mass(self) -> Tensor:
         return self.weights.sum(1)
+
+    def of(self, mean: Function) -> Tensor:
+        return (self.weights * mean(self.nodes)).sum(1, keepdim=True)
 
     def embed(self, kernels: KernelBank, points: Points) -> Tensor:
         gram = kernels.gram(points, kernels.points(self.nodes))
@@ -103,6 +116,9 @@ class GridSum(Functional):
     def mass(self) -> Tensor:
         return self.weights.sum((1, 2))
 
+    def of(self, mean: Function) -> Tensor:
+        return PointSum(grid_nodes(self.coordinates), self.weights.flatten(1)).of(mean)
+
     def embed(self, kernels: KernelBank, points: Points) -> Tensor:
         rows, columns = halves(kernels.factors(points, kernels.points(self.coordinates)))
         return (torch.bmm(rows, self.weights) * columns).sum(-1)
@@ -113,6 +129,12 @@ class GridSum(Functional):
             # Each product moves the first axis to the end, so d of them restore the order.
             smoothed = torch.bmm(smoothed.reshape(*factor.shape[:2], -1).mT, factor)
         return (smoothed.flatten(1) * self.weights.flatten(1)).sum(1)
+
+
+def grid_nodes(coordinates: Tensor) -> Tensor:
+    """The ``b x m^d x d`` nodes of ``b x m x d`` coordinates, in the order of `GridSum`."""
+    dim = coordinates.shape[-1]
+    return torch.stack([torch.cartesian_prod(*own.T).view(-1, dim) for own in coordinates])
 
 
 def halves(factors: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,74 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, wraps
 from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from torch_hbq.kernels import ProductKernel
 from torch_hbq.kernels.bank import KernelBank, Points
 from torch_hbq.kernels.radial import RadialBank
+from torch_hbq.models.exact_batch import ExactGPs, ModuleBank
 from torch_hbq.models.functionals import Functional
 from torch_hbq.models.grouping import MIDDLE, padded, real_rows, trimmed
+from torch_hbq.models.kernel_means import is_affine
+from torch_hbq.models.process import CANCELLATION, NUGGET_GROWTH, Process
 
 __all__ = ["GPBatch", "Prediction", "Process", "Projection"]
 
 T = TypeVar("T")
-
-# A posterior variance is a difference of two numbers near the prior variance, so this much of
-# the prior is round-off.
-CANCELLATION = 2 * torch.finfo(torch.float64).eps
-NUGGET_GROWTH = 10.0
-
-
-@dataclass(frozen=True, eq=False)
-class Process:
-    """One GP and its data.
-
-    Attributes:
-        kernels: The kernel whose factor each of the ``d`` axes uses.
-        lengthscales: Their ``d`` lengthscales.
-        X: ``n x d`` points.
-        targets: ``n`` values, which may have a graph.
-        mean: The prior mean.
-        offset: The variance of an unknown constant on top of it, over the output scale.
-        nugget: Added to the diagonal of the correlation matrix, and raised if that is singular.
-        noise_ratio: ``n`` noise variances over the output scale; None for exact values.
-        outputscale: The prior variance. None takes the most likely one.
-        least_outputscale: A lower limit for the most likely one.
-        radial_order: Puts a kernel of `RadialBank` in the place of ``kernels``. A batch has
-            that for all of its GPs or for none.
-    """
-
-    kernels: tuple[ProductKernel, ...]
-    lengthscales: Sequence[float]
-    X: Tensor
-    targets: Tensor
-    mean: float
-    offset: float
-    nugget: float
-    noise_ratio: Tensor | None = None
-    outputscale: float | None = None
-    least_outputscale: float = 1e-300
-    radial_order: float | None = None
-
-    @cached_property
-    def noise(self) -> float:
-        """The noise ratio expected of a new value: the mean of the known ones."""
-        return 0.0 if self.noise_ratio is None else float(self.noise_ratio.mean())
-
-    def extended(self, X: Tensor, targets: Tensor) -> Process:
-        """The same with ``q`` more values at ``q x d`` points."""
-        ratio = self.noise_ratio
-        return replace(
-            self,
-            X=torch.cat([self.X, X]),
-            targets=torch.cat([self.targets, targets]),
-            noise_ratio=None if ratio is None else torch.cat([ratio, ratio.mean().expand(len(X))]),
-        )
 
 
 class Prediction(NamedTuple):
@@ -124,7 +74,8 @@ class GPBatch:
     """``b`` GPs with ``d`` axes, padded to ``n`` values with independent zeros.
 
     It uses a dense float64 Cholesky factor with a relative nugget. Results are differentiable in
-    the targets and in new points, but not in the hyperparameters.
+    the targets and in new points, but not in the hyperparameters. If any process needs GPyTorch's
+    engine, the factors and the predictions are those of `ExactGPs`.
 
     Attributes:
         processes: The GPs, with the nugget and the output scale that they ended up with.
@@ -148,8 +99,8 @@ class GPBatch:
         """
         gps = cls(processes)
         with torch.no_grad():
-            gps.factor, nuggets = gps._factorise()
-        centred = gps._masked(padded([p.targets for p in processes]) - gps.mean)
+            gps.factor, nuggets = gps.exact.factorise() if gps.exact else gps._factorise()
+        centred = gps._masked(padded([p.targets for p in processes]) - gps.prior_mean(gps.X))
         gps.residuals = gps.whiten(centred)
         squares = gps.residuals.detach().square().sum(1).tolist()
         gps.processes = tuple(
@@ -162,7 +113,9 @@ class GPBatch:
             )
             for p, nugget, total in zip(processes, nuggets, squares, strict=True)
         )
-        del gps._constants
+        vars(gps).pop("_constants", None)
+        if gps.exact:
+            gps.exact.serve(gps.processes)
         return gps
 
     def _factorise(self) -> tuple[Tensor, list[float]]:
@@ -249,7 +202,27 @@ class GPBatch:
         lengthscales = [p.lengthscales for p in self.processes]
         if orders := [p.radial_order for p in self.processes if p.radial_order]:
             return RadialBank(orders, lengthscales, self.X)
+        if self.exact and not all(isinstance(p.kernels, tuple) for p in self.processes):
+            return ModuleBank(self.exact)
         return KernelBank([p.kernels for p in self.processes], lengthscales, self.X)
+
+    @_remembered
+    def exact(self) -> ExactGPs | None:
+        """GPyTorch's GPs, unless the fast engine takes every process."""
+        return None if all(p.fast for p in self.processes) else ExactGPs(self.processes)
+
+    @property
+    def separable(self) -> bool:
+        """Whether the kernels are products over the axes, which makes sums over grids cheap."""
+        return getattr(self.kernels, "separable", not isinstance(self.kernels, RadialBank))
+
+    @property
+    def integrable(self) -> bool:
+        """Whether kernels and means have integrals in closed form, as a `BoxIntegral` needs."""
+        return not self.exact or (
+            getattr(self.kernels, "integrable", True)
+            and all(is_affine(p.mean) for p in self.processes)
+        )
 
     @_remembered
     def points(self) -> Points:
@@ -258,13 +231,19 @@ class GPBatch:
 
     @_remembered
     def _constants(self) -> Sequence[Tensor]:
-        rows = [(p.mean, p.offset, p.nugget, p.noise, p.outputscale or 0) for p in self.processes]
+        rows = [
+            (p.constant, p.offset, p.nugget, p.noise, p.outputscale or 0) for p in self.processes
+        ]
         return self.X.new_tensor(rows).unsqueeze(-1).unbind(1)
 
     @property
     def mean(self) -> Tensor:
-        """``b x 1`` prior means."""
+        """``b x 1`` prior means, which are 0 for a GP whose mean is a GPyTorch module."""
         return self._constants[0]
+
+    def prior_mean(self, X: Tensor) -> Tensor:
+        """The prior means at ``b x q x d`` points, as ``b x q`` or as ``b x 1`` constants."""
+        return self.exact.prior_mean(X) if self.exact else self.mean
 
     @property
     def offset(self) -> Tensor:
@@ -310,12 +289,17 @@ class GPBatch:
 
     @_remembered
     def expansion(self) -> tuple[Tensor, Tensor]:
-        """The posterior means as ``b x 1`` constants and ``b x n`` factors on the kernels."""
-        coefficients = self.unwhiten(self.residuals)
+        """The posterior means as ``b x 1`` constants and ``b x n`` factors on the kernels.
+
+        A mean that is a GPyTorch module comes on top.
+        """
+        coefficients = self.exact.coefficients() if self.exact else self.unwhiten(self.residuals)
         return self.mean + self.offset * coefficients.sum(1, keepdim=True), coefficients
 
     def mean_at(self, X: Tensor) -> Tensor:
         """``b x q`` posterior means at ``b x q x d`` points, for less than `at` costs."""
+        if self.exact:
+            return self.exact.mean_at(X)
         constant, coefficients = self.expansion
         gram = self.kernels.gram(self.kernels.points(X), self.points)
         return constant + torch.bmm(gram, coefficients.unsqueeze(-1)).squeeze(-1)
@@ -324,9 +308,12 @@ class GPBatch:
         """The marginals at ``b x q x d`` points."""
         points, upper = self.kernels.points(X), self.factor.mT
         whitened = torch.linalg.solve_triangular(upper, self._cross(points), upper=True, left=False)
-        mean = self.mean + torch.bmm(whitened, self.residuals.unsqueeze(-1)).squeeze(-1)
         prior = self.kernels.variance(points)
-        rest = (prior + self.offset - whitened.square().sum(-1)).clamp_min(0)
+        if self.exact:
+            mean, rest = self.exact.at(X)
+        else:
+            mean = self.mean + torch.bmm(whitened, self.residuals.unsqueeze(-1)).squeeze(-1)
+            rest = (prior + self.offset - whitened.square().sum(-1)).clamp_min(0)
         return Prediction(points, whitened, mean, rest + self.nugget * prior.clamp_min(1))
 
     def leave_one_out(self) -> list[tuple[Tensor, Tensor]]:
@@ -343,10 +330,14 @@ class GPBatch:
         whitened = self.whiten(self._masked(embedding))
         weights = self.unwhiten(whitened)
         prior = functional.variance(self.kernels).unsqueeze(-1) + self.offset * mass.square()
+        if self.exact:
+            mean, rest = self.exact.project(functional.of(self.prior_mean), prior, embedding)
+        else:
+            mean = self.mean * mass + (whitened * self.residuals).sum(1, keepdim=True)
+            rest = prior - whitened.square().sum(1, keepdim=True)
         round_off = CANCELLATION * prior
-        variance = (prior - whitened.square().sum(1, keepdim=True)).clamp_min(0) + round_off
+        variance = rest.clamp_min(0) + round_off
         floor = round_off + self.nugget * weights.square().sum(1, keepdim=True)
-        mean = self.mean * mass + (whitened * self.residuals).sum(1, keepdim=True)
         moments = [mean, self.outputscale * variance.maximum(floor), self.outputscale * floor]
         return Projection(whitened, weights, *torch.cat(moments, 1).unbind(1))
 

@@ -10,18 +10,23 @@ from functools import cached_property
 from typing import Self
 
 import torch
-from torch import Tensor
+from gpytorch.kernels import Kernel
+from torch import Tensor, nn
 
 from torch_hbq.coordinates.box import Box
 from torch_hbq.coordinates.observations import Observations
-from torch_hbq.kernels import ProductKernel
+from torch_hbq.models.exact_batch import kernel_of
 from torch_hbq.models.family import Figures, LeafModel, Marginals
 from torch_hbq.models.fit_problem import Fit
-from torch_hbq.models.gp import LeafGP
-from torch_hbq.models.gp_batch import GPBatch, Process
+from torch_hbq.models.gp import LeafGP, gp_of
+from torch_hbq.models.gp_batch import GPBatch
 from torch_hbq.models.grouping import Footprint, in_groups
+from torch_hbq.models.kernel_means import LEAST_NODES, box_covariances, box_rule
 from torch_hbq.models.linearisation import linearised, value_and_jacobian
 from torch_hbq.models.lookahead import Query, marginals, variance_reductions
+from torch_hbq.models.modules import gram, held, typical_variance
+from torch_hbq.models.process import Process
+from torch_hbq.models.template import KernelTemplate, Parameters, kernel_name
 from torch_hbq.models.value_weights import exact_weights
 from torch_hbq.models.warped import Integral, first_order, integrals
 from torch_hbq.support.pooling import pooled
@@ -39,7 +44,7 @@ CHUNK = 4096  # points per prediction, which bounds the memory
 
 
 class Leaf(LeafModel):
-    """A GP with a product kernel, as the model of one box. New data make a new leaf.
+    """A GP as the model of one box. New data make a new leaf.
 
     The GP lives in the box's own unit cube, on warped values of order one. This class speaks the
     tree's coordinates instead: points lie in the unit cube of the whole domain, and integrals are
@@ -64,27 +69,17 @@ class Leaf(LeafModel):
 
     @property
     def names(self) -> tuple[str, str]:
-        return self.kernel.name, type(self.warp).__name__
+        return kernel_name(self.kernel), type(self.warp).__name__
 
     @cached_property
-    def kernel(self) -> ProductKernel:
-        """The GP's kernel."""
-        return self.fit.hypothesis.kernel(self.process.X.device)
+    def kernel(self) -> Kernel:
+        """The GP's kernel, up to a factor."""
+        return kernel_of(self.process)
 
     @cached_property
     def gp(self) -> LeafGP:
-        """A copy of the GP, as a GPyTorch model."""
-        process = self.process
-        return LeafGP(
-            process.X,
-            process.targets,
-            self.fit.hypothesis.kernel(process.X.device),
-            outputscale=process.outputscale,
-            mean=process.mean,
-            uncertain_mean=bool(process.offset),
-            noise_ratio=process.noise_ratio,
-            nugget=process.nugget,
-        )
+        """A copy of the GP as a GPyTorch model, with the fitted kernel and mean."""
+        return gp_of(self.process)
 
     @property
     def outputscale(self) -> float:
@@ -199,10 +194,15 @@ class Leaf(LeafModel):
         It holds only for a leaf without a warp.
         """
         lower, upper = self.box.to_unit(parts.lower), self.box.to_unit(parts.upper)
-        local, across = Box(lower, upper), Box(lower.unsqueeze(1), upper.unsqueeze(1))
-        correlation = self.kernel.box_covariance(across, local)
-        correlation = correlation + self.process.offset * across.volume * local.volume
-        mean = self.sign * self.process.mean * parts.volume
+        local, process = Box(lower, upper), self.process
+        correlation = box_covariances(self.kernel, local) / self._kernel_variance
+        correlation = correlation + process.offset * local.volume.outer(local.volume)
+        average: Tensor | float = process.constant
+        if isinstance(process.mean, nn.Module):
+            nodes, weights = box_rule(local, LEAST_NODES)
+            values = self.single.prior_mean(nodes.flatten(0, 1)[None]).view_as(weights)
+            average = (weights * values).sum(1) / local.volume
+        mean = self.sign * average * parts.volume
         return mean, self.volume**2 * self.outputscale * correlation
 
     def marginals(self, X: Tensor, widening: float) -> Marginals:
@@ -226,7 +226,12 @@ class Leaf(LeafModel):
         return Marginals(local, whitened, mean, gain, log_size, variance, nugget, noise)
 
     def prior_covariance(self, first: Tensor, second: Tensor) -> Tensor:
-        return self.kernel.gram(first, second) + self.process.offset
+        with held(self.kernel):
+            return gram(self.kernel, first, second) / self._kernel_variance + self.process.offset
+
+    @cached_property
+    def _kernel_variance(self) -> float:
+        return typical_variance(self.kernel, self.process.X).item()
 
     def covariance_with_integral(self, local: Tensor, whitened: Tensor) -> Tensor:
         own = self.single.covariance_with(
@@ -287,9 +292,11 @@ def leaves_of(fits: Sequence[Fit]) -> list[Leaf]:
 
 
 def _footprint(fit: Fit) -> Footprint:
-    X, warp = fit.problem.sample.X, fit.hypothesis.warp
+    X, warp, space = fit.problem.sample.X, fit.hypothesis.warp, fit.problem.space
     order = 0 if warp.linear else first_order(*X.shape)
-    return Footprint.of(X, warp, order, queries=order ** X.shape[1] // len(X))
+    # A batch has one engine, so a GP that needs GPyTorch's must not join those that do not.
+    engine = space.engine, space.mean is None, isinstance(fit.hypothesis.kernels[0], KernelTemplate)
+    return Footprint.of(X, warp, order, engine, queries=order ** X.shape[1] // len(X))
 
 
 def _leaves_of(fits: list[Fit]) -> list[Leaf]:
@@ -304,19 +311,33 @@ def _leaves_of(fits: list[Fit]) -> list[Leaf]:
 
 
 def _process(fit: Fit) -> Process:
-    sample, hypothesis = fit.problem.sample, fit.hypothesis
+    problem, hypothesis = fit.problem, fit.hypothesis
+    sample, first, device = problem.sample, hypothesis.kernels[0], problem.sample.X.device
     column = sample.warps.index(hypothesis.warp)
     unit, ratio = float(sample.spreads[column]) ** 2, math.exp(hypothesis.log_noise_ratio)
     known_noise = sample.noise is not None and not sample.data.fit_noise
+    outputscale = sample.noise_level * unit / ratio if known_noise else None
+    if isinstance(first, KernelTemplate):
+        kernels = hypothesis.kernel(device)
+        if first.sets_scale:
+            outputscale = typical_variance(kernels, sample.X).item()
+            ratio = sample.noise_level * unit / outputscale if known_noise else ratio
+    else:
+        kernels = tuple(kernel.along(axis) for axis, kernel in enumerate(hypothesis.kernels))
+    mean: float | nn.Module = float(sample.centres[column])
+    if template := problem.space.mean_template:
+        parameters = Parameters.of(template, hypothesis.mean, sample.dim)
+        mean = parameters.build(hypothesis.log_lengthscale, device)
     return Process(
-        tuple(kernel.along(axis) for axis, kernel in enumerate(hypothesis.kernels)),
+        kernels,
         [math.exp(each) for each in hypothesis.log_lengthscale.tolist()],
         sample.X,
         sample.warped(hypothesis.warp)[0],
-        mean=float(sample.centres[column]),
-        offset=float(sample.constant_mean),
+        mean=mean,
+        offset=float(problem.constant_mean),
         nugget=sample.nugget,
         noise_ratio=None if sample.noise is None else ratio * sample.noise,
-        outputscale=sample.noise_level * unit / ratio if known_noise else None,
+        outputscale=outputscale,
         least_outputscale=float(sample.least_outputscales[column]) * unit,
+        engine=problem.space.engine,
     )

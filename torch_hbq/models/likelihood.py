@@ -18,10 +18,11 @@ from torch import Tensor
 from torch_hbq.kernels import IntegrableKernel, ProductKernel
 from torch_hbq.kernels.series import SeriesKernel
 from torch_hbq.models.grouping import Footprint, batch_entries, in_groups
-from torch_hbq.models.sample import Hypothesis, Sample
+from torch_hbq.models.sample import AxisKernels, Engine, Hypothesis, Sample
 from torch_hbq.models.stack import Stack, pick
+from torch_hbq.models.template import Parameters
 
-__all__ = ["Batch", "Likelihoods", "Trial", "profile_log_likelihood"]
+__all__ = ["Batch", "Entry", "Likelihoods", "Trial", "profile_log_likelihood"]
 
 # Series of different lengths are summed apart once that saves about this many products.
 SERIES_PRODUCTS = 2**20
@@ -33,20 +34,33 @@ class Trial(NamedTuple):
     """A sample and a `Hypothesis` without its warp, in a form that is cheap by the thousand."""
 
     sample: Sample
-    kernels: tuple[ProductKernel, ...]
+    kernels: AxisKernels
     log_lengthscale: tuple[float, ...]
     log_noise_ratio: float
+    parameters: Parameters | None = None
+    mean: Parameters | None = None
 
     @classmethod
     def of(cls, sample: Sample, hypothesis: Hypothesis) -> Trial:
         """The trial of a hypothesis."""
         lengthscale = tuple(hypothesis.log_lengthscale.tolist())
-        return cls(sample, hypothesis.kernels, lengthscale, hypothesis.log_noise_ratio)
+        ratio, parameters = hypothesis.log_noise_ratio, hypothesis.parameters
+        return cls(sample, hypothesis.kernels, lengthscale, ratio, parameters)
 
-    def hypothesis(self, column: int) -> Hypothesis:
-        """The hypothesis with one of the sample's warps."""
-        warp, lengthscale = self.sample.warps[column], np.array(self.log_lengthscale)
-        return Hypothesis(self.kernels, warp, lengthscale, self.log_noise_ratio)
+
+class Entry(NamedTuple):
+    """A trial under one of its sample's warps, with the figures of a `Fit`."""
+
+    score: float
+    log_likelihood: float
+    trial: Trial
+    column: int
+
+    def hypothesis(self, engine: Engine) -> Hypothesis:
+        """The hypothesis with that warp."""
+        sample, kernels, lengthscale = self.trial[:3]
+        warp = sample.warps[self.column]
+        return Hypothesis(kernels, warp, np.array(lengthscale), *self.trial[3:], engine)
 
 
 def profile_log_likelihood(

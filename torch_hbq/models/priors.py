@@ -18,6 +18,9 @@ __all__ = ["AnchoredLogNormal", "LengthscalePrior", "PenalisedComplexity"]
 
 Array = NDArray[np.float64]
 
+# Lengthscales in box widths: from white noise to a function that is constant along the axis.
+LOG_LENGTHSCALE_RANGE = (math.log(1e-3), math.log(1e4))
+
 
 class LengthscalePrior(ABC):
     """A density of log lengthscales that is independent across axes."""

@@ -6,24 +6,29 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Any, Literal
 
 import numpy as np
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torch_hbq.coordinates.box import Box
 from torch_hbq.coordinates.observations import Observations
 from torch_hbq.kernels import PerAxis, ProductKernel
-from torch_hbq.models.priors import Array
+from torch_hbq.models.priors import LOG_LENGTHSCALE_RANGE, Array
+from torch_hbq.models.template import KernelTemplate, Parameters
 from torch_hbq.warps import Identity, SoftLog, Warp
 
-__all__ = ["Hypothesis", "Sample"]
+__all__ = ["AxisKernels", "Engine", "Hypothesis", "Sample", "product_kernel"]
+
+Engine = Literal["auto", "gpytorch"]
+# A `ProductKernel` for each axis, or one `KernelTemplate` repeated for all of them.
+AxisKernels = tuple[Any, ...]
 
 # Added to the diagonal of a correlation matrix: some tens of times the round-off in its
 # eigenvalues. Anything larger smooths exact data and caps the accuracy.
 NUGGET = 1e-13
-# Lengthscales in box widths: from white noise to a function that is constant along the axis.
-LOG_LENGTHSCALE_RANGE = (math.log(1e-3), math.log(1e4))
 # The output scale is also the prior variance of the mean, so it may not fall far below the noise.
 LOG_NOISE_RATIO_RANGE = (math.log(1e-40), math.log(4.0))
 
@@ -33,28 +38,40 @@ class Hypothesis:
     """One candidate model for a leaf. Output scale and mean follow from the data.
 
     Attributes:
-        kernels: The kernel whose profile each axis uses.
+        kernels: The kernel whose profile each axis uses. A `KernelTemplate` takes all axes.
         warp: The warp of the values.
         log_lengthscale: ``d`` log lengthscales, in widths of the leaf's box.
         log_noise_ratio: The log of noise variance over output scale; unused for exact values.
+        parameters: All that was fitted in a `KernelTemplate`. They are ignored for another kernel.
+        mean: The fitted parameters of a GPyTorch mean.
+        engine: The engine that fitted it, which also scores the cuts that start from it.
     """
 
-    kernels: tuple[ProductKernel, ...]
+    kernels: AxisKernels
     warp: Warp
     log_lengthscale: Array
     log_noise_ratio: float = math.log(1e-3)
+    parameters: Parameters | None = None
+    mean: Parameters | None = None
+    engine: Engine = "auto"
 
     def with_lengthscale(self, log_lengthscale: Array) -> Hypothesis:
         """The same model with other lengthscales, brought into the allowed range."""
         shortest, longest = LOG_LENGTHSCALE_RANGE
         allowed = np.minimum(np.maximum(log_lengthscale, shortest), longest)
-        return Hypothesis(self.kernels, self.warp, allowed, self.log_noise_ratio)
+        rest = self.log_noise_ratio, self.parameters, self.mean, self.engine
+        return Hypothesis(self.kernels, self.warp, allowed, *rest)
 
-    def with_axis(self, axis: int, kernel: ProductKernel, log_lengthscale: float) -> Hypothesis:
-        """The same model with another kernel and lengthscale on one axis."""
+    def with_axis(self, axis: int, kernel: Any, log_lengthscale: float) -> Hypothesis:
+        """The same model with another kernel and lengthscale on one axis.
+
+        A `KernelTemplate` shares no axis with another kernel, so then all axes change their kernel.
+        """
         lengthscales = self.log_lengthscale.copy()
         lengthscales[axis] = log_lengthscale
         kernels = (*self.kernels[:axis], kernel, *self.kernels[axis + 1 :])
+        if any(isinstance(each, KernelTemplate) for each in (kernel, self.kernels[0])):
+            kernels = (kernel,) * len(kernels)
         return replace(self, kernels=kernels).with_lengthscale(lengthscales)
 
     def moved(self, source: Box, target: Box) -> Hypothesis:
@@ -62,14 +79,24 @@ class Hypothesis:
         if source is target:
             return self
         stretch = np.log((source.width / target.width).tolist())
-        return self.with_lengthscale(self.log_lengthscale + stretch)
+        moved = self.with_lengthscale(self.log_lengthscale + stretch)
+        if self.parameters is None:
+            return moved
+        return replace(moved, parameters=self.parameters.stretched(stretch))
 
-    def kernel(self, device: torch.device) -> ProductKernel:
-        """A new GPyTorch kernel with these profiles and lengthscales."""
-        first = self.kernels[0]
-        uniform = all(kernel is first for kernel in self.kernels)
+    def kernel(self, device: torch.device) -> Kernel:
+        """A new GPyTorch kernel with these profiles, lengthscales and parameters."""
+        if isinstance(first := self.kernels[0], KernelTemplate):
+            parameters = Parameters.of(first, self.parameters, len(self.kernels))
+            return parameters.build(self.log_lengthscale, device)
         lengthscale = torch.as_tensor(np.exp(self.log_lengthscale), device=device)
-        return (first if uniform else PerAxis(self.kernels)).with_lengthscale(lengthscale)
+        return product_kernel(self.kernels, lengthscale)
+
+
+def product_kernel(kernels: Sequence[ProductKernel], lengthscale: Tensor) -> ProductKernel:
+    """A new kernel with the profiles of ``d`` kernels, and ``d`` lengthscales."""
+    uniform = all(kernel is kernels[0] for kernel in kernels)
+    return (kernels[0] if uniform else PerAxis(kernels)).with_lengthscale(lengthscale)
 
 
 @lru_cache(maxsize=8)
@@ -141,7 +168,7 @@ class Sample:
             self._warped[warp] = values, warp.log_slope(values)
         return self._warped[warp]
 
-    def unsuited(self, kernels: Sequence[ProductKernel]) -> list[int]:
+    def unsuited(self, kernels: AxisKernels) -> list[int]:
         """The columns whose warps may not go with these kernels. A sole warp goes with any.
 
         `SoftLog` bends the deep values of any integrand, so they are never a polynomial. Yet a

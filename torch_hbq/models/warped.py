@@ -1,4 +1,4 @@
-"""The integral of a warped GP, which has no closed form.
+"""The integral of a GP where it has no closed form: under a warp, or with some kernels and means.
 
 The estimate integrates the inverse warp of the posterior mean numerically. The variance is that of
 the integral linearised around this mean, plus the squared error of the numerical rule.
@@ -8,16 +8,22 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import torch
-from scipy.special import roots_legendre
 from torch import Tensor
 
 from torch_hbq.coordinates.box import Box
-from torch_hbq.models.functionals import BoxIntegral, Functional, GridSum, PointSum, halves
+from torch_hbq.models.functionals import (
+    BoxIntegral,
+    Functional,
+    GridSum,
+    PointSum,
+    grid_nodes,
+    halves,
+)
 from torch_hbq.models.gp_batch import GPBatch, Projection
 from torch_hbq.models.grouping import batch_entries, padded, trimmed
+from torch_hbq.models.kernel_means import MAX_DENSE_GRID_DIM, gauss_legendre, rule_size
 from torch_hbq.support.sampling import Sampler
 from torch_hbq.warps import Warp
 
@@ -28,6 +34,8 @@ NEGLIGIBLE = 0.1
 GRID_GROWTH = 1.4
 MAX_GRID_NODES = 2**20
 MAX_AXIS_NODES = 400
+# The limits for a kernel that is no product, which is evaluated at each node in turn.
+MAX_DENSE_NODES, MAX_DENSE_AXIS_NODES = 2**16, 2048
 # The first grid has about this many nodes per data point, so that it sees the gaps between them.
 NODES_PER_POINT = 6
 # Above this dimension a grid has too few nodes per axis, and importance sampling takes over.
@@ -51,7 +59,7 @@ class Integral:
         variance: The variance of the linearised integral.
         floor: The part of that which is round-off.
         rule_variance: The squared error of integrating the surrogate.
-        peak: The node (``d``) at which the surrogate is highest; None without a warp.
+        peak: The node (``d``) at which the surrogate is highest; None for a closed form.
         height: The surrogate there.
     """
 
@@ -93,15 +101,6 @@ def _singles(
     return [Integral(*fields) for fields in zip(*columns, strict=True)]
 
 
-@lru_cache(maxsize=256)
-def gauss_legendre(order: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """The nodes and weights of the Gauss-Legendre rule on ``[0, 1]``."""
-    nodes, weights = roots_legendre(order)
-    return torch.as_tensor((nodes + 1) / 2, device=device), torch.as_tensor(
-        weights / 2, device=device
-    )
-
-
 def _most_order(dim: int) -> int:
     return min(MAX_AXIS_NODES, round(MAX_GRID_NODES ** (1 / dim)))
 
@@ -127,10 +126,19 @@ class _GridRule:
         weights = box.width.unsqueeze(-1) * weights.where(~vanishes, 1 / order)
         rows, columns = halves(weights.unsqueeze(2))
         self.weights = rows.mT * columns
+        self.latent = self._posterior_mean()
+        self.mean = (self.weights * warp.inverse(self.latent)).sum((1, 2))
+
+    def _posterior_mean(self) -> Tensor:
+        gps, shape = self.gps, self.weights.shape
+        if not gps.separable:
+            return gps.mean_at(grid_nodes(self.coordinates)).view(shape)
         (constant, coefficients), kernels = gps.expansion, gps.kernels
         rows, columns = halves(kernels.factors(gps.points, kernels.points(self.coordinates)))
-        self.latent = torch.baddbmm(constant[..., None], rows.mT, coefficients[..., None] * columns)
-        self.mean = (self.weights * warp.inverse(self.latent)).sum((1, 2))
+        latent = torch.baddbmm(constant[..., None], rows.mT, coefficients[..., None] * columns)
+        if gps.exact:  # a mean module is no part of the expansion
+            latent = latent + (gps.prior_mean(grid_nodes(self.coordinates)) - gps.mean).view(shape)
+        return latent
 
     def peak(self) -> tuple[Tensor, Tensor]:
         """``b x d`` highest nodes, and the surrogates there."""
@@ -162,18 +170,40 @@ class _GridRule:
         )
 
 
-def _on_grids(gps: GPBatch, warp: Warp, whole: Box) -> list[Integral]:
-    order = first_order(max(gps.sizes), whole.dim)
+def _zoomed(gps: GPBatch, warp: Warp, whole: Box, order: int) -> _GridRule:
     rule = _GridRule(gps, warp, whole, whole, order)
     # A narrow peak would slip between the nodes, so close in on it first.
-    for _ in range(MAX_ZOOMS):
+    for _ in range(0 if warp.linear else MAX_ZOOMS):
         old, new = rule.box, rule.support()
         narrow = (new.width / old.width).amin(1, keepdim=True) <= 0.7
         if not narrow.any():
             break
         box = Box(new.lower.where(narrow, old.lower), new.upper.where(narrow, old.upper))
         rule = _GridRule(gps, warp, box, whole, order)
+    return rule
+
+
+def _on_grids(gps: GPBatch, warp: Warp, whole: Box) -> list[Integral]:
+    rule = _zoomed(gps, warp, whole, first_order(max(gps.sizes), whole.dim))
     return _refined(rule, whole, list(range(len(gps.sizes))))
+
+
+def _on_dense_grids(single: GPBatch, warp: Warp, box: Box) -> Integral:
+    """For a kernel that is no product. Only the mean is refined, since a variance costs more."""
+    whole, dim = Box(box.lower.view(1, -1), box.upper.view(1, -1)), box.dim
+    order = math.ceil(rule_size(single.sizes[0]) ** (1 / dim))
+    most = min(MAX_DENSE_AXIS_NODES, round(MAX_DENSE_NODES ** (1 / dim)))
+    rule = _zoomed(single, warp, whole, order)
+    weights = (rule.weights * warp.slope(rule.latent)).flatten(1)
+    linearised = PointSum(grid_nodes(rule.coordinates), weights)
+    projection = single.project(linearised)
+    while True:
+        order = max(min(math.ceil(order * GRID_GROWTH), most), order + 1)
+        before, rule = rule.mean, _GridRule(single, warp, rule.box, whole, order)
+        error = (rule.mean - before).square()
+        if order >= most or error <= NEGLIGIBLE**2 * projection.variance:
+            projection = projection._replace(mean=rule.mean)
+            return _singles(single, linearised, projection, error, *rule.peak())[0]
 
 
 def _refined(coarse: _GridRule, whole: Box, members: list[int]) -> list[Integral]:
@@ -210,6 +240,7 @@ def _by_importance(single: GPBatch, warp: Warp, box: Box) -> Integral:
         torch.eye(dim, dtype=torch.bool, device=device).unsqueeze(1), anchor
     )
     slices = warp.inverse(single.mean_at(lines.view(1, -1, dim))).view(dim, -1).detach()
+    slices = torch.ones_like(slices) if warp.linear else slices  # those may change their sign
     slices = slices / slices.amax(1, keepdim=True).clamp_min(1e-300)
     slices = slices + 0.01 * slices.mean(1, keepdim=True) + 1e-300  # tails that it underrates
     cells = (slices[:, 1:] + slices[:, :-1]) / 2
@@ -249,8 +280,11 @@ def _by_importance(single: GPBatch, warp: Warp, box: Box) -> Integral:
 def integrals(gps: GPBatch, warp: Warp, box: Box) -> list[Integral]:
     """For each GP of a batch, the posterior of the integral of its inverse warp over ``box``."""
     lower, upper = (corner.expand(len(gps.sizes), -1) for corner in (box.lower, box.upper))
-    if warp.linear:
+    if warp.linear and gps.integrable:
         return _linear(gps, BoxIntegral(lower, upper))
-    if box.dim <= MAX_GRID_DIM:
+    if gps.exact and len(gps.sizes) > 1:  # each may need another rule
+        return [integrals(single, warp, box)[0] for single in gps.singles()]
+    if gps.separable and box.dim <= MAX_GRID_DIM:
         return _on_grids(gps, warp, Box(lower, upper))
-    return [_by_importance(single, warp, box) for single in gps.singles()]
+    rule = _on_dense_grids if box.dim <= MAX_DENSE_GRID_DIM else _by_importance
+    return [rule(single, warp, box) for single in gps.singles()]

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torch_hbq.coordinates.domain import Domain, Limits
-from torch_hbq.kernels import PerAxis
 from torch_hbq.models.families import TreeFamily
 from torch_hbq.models.family import Setting
 from torch_hbq.run.errors import IntegrandError
@@ -93,12 +92,7 @@ class Integrator:
             check_number("atol", atol, least=0),
         )
         self._log, self._domain = ledger, ledger.domain
-        for kernel in self.method.kernels:
-            if isinstance(kernel, PerAxis) and kernel.ard_num_dims != self._domain.dim:
-                raise ValueError(
-                    f"the kernel {kernel.name} has {kernel.ard_num_dims} axes, "
-                    f"but the limits have {self._domain.dim}"
-                )
+        self.method.model_space.check(self._domain.dim)
         seed = check_count("seed", seed, least=0)
         self._sampler = Sampler(self._domain.dim, seed, self._domain.device)
         domain, goal = self._domain, self._goal

@@ -7,15 +7,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cache
 
+from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import nn
 
-from torch_hbq.kernels import RBF, Chebyshev, Matern, ProductKernel
+from torch_hbq.kernels import RBF, Chebyshev, Matern
 from torch_hbq.models.density import LogDensity
 from torch_hbq.models.families import BandLimited, ModelFamily, Radial, Shortened
 from torch_hbq.models.family import Setting
 from torch_hbq.models.fit_problem import Engine, ModelSpace
 from torch_hbq.models.gpytorch_prior import as_lengthscale_prior
+from torch_hbq.models.template import is_plain
 from torch_hbq.recombination import IndependentSum, Recombination, TreeConditioning
 from torch_hbq.strategies import (
     BIC,
@@ -62,7 +64,7 @@ class Method:
     The fields' own defaults are those of `paper`.
 
     Attributes:
-        kernels: The kernels among which each leaf chooses, from rough to smooth.
+        kernels: The GPyTorch kernels, ours or any others, among which each leaf chooses.
         warps: The warps among which each leaf chooses.
         lengthscale_per_axis: Whether each axis has its own lengthscale.
         order_per_axis: Whether each axis may choose its own kernel.
@@ -93,7 +95,7 @@ class Method:
             the faster batched algebra wherever that can take the kernels and the mean.
     """
 
-    kernels: Sequence[ProductKernel] = (Matern(0.5), Matern(1.5), Matern(2.5))
+    kernels: Sequence[Kernel] = (Matern(0.5), Matern(1.5), Matern(2.5))
     warps: Sequence[Warp] = (Identity(),)
     lengthscale_per_axis: bool = True
     order_per_axis: bool = False
@@ -139,6 +141,9 @@ class Method:
                     f"yields_to of {type(family).__name__} must be a list of fields of Method, "
                     f"got {family.yields_to!r}"
                 )
+        check_instance("mean", self.mean, Mean, optional=True)
+        if self.engine not in ("auto", "gpytorch"):
+            raise ValueError(f'engine must be "auto" or "gpytorch", got {self.engine!r}')
         check_number("search_after", self.search_after, least=1)
         if self.max_leaf_size is not None:
             check_count("max_leaf_size", self.max_leaf_size, least=8)
@@ -231,7 +236,7 @@ class Method:
 
 
 _SEQUENCES: dict[str, type] = {
-    "kernels": ProductKernel,
+    "kernels": Kernel,
     "warps": Warp,
     "calibration": Calibration,
     "stopping": StoppingRule,
@@ -265,6 +270,8 @@ def _default_description() -> dict[str, object]:
 
 def _describe(part: object) -> object:
     """What two parts share if they act alike. Kernels and recombinations have no equality."""
+    if isinstance(part, Kernel) and not is_plain(part):
+        return id(part)  # its priors or parameters set it apart from a default kernel of its name
     if isinstance(part, tuple):
         return Counter(repr(_describe(each)) for each in part)  # their order means nothing
     return (type(part), getattr(part, "name", None)) if isinstance(part, nn.Module) else part
