@@ -63,7 +63,7 @@ def test_a_bad_argument_is_named_before_any_evaluation(arguments, error, words):
     [
         ({"kernels": []}, ValueError, "at least one kernel"),
         ({"kernels": RBF()}, TypeError, "list"),
-        ({"kernels": [gpytorch.kernels.RBFKernel()]}, TypeError, "ProductKernel"),
+        ({"kernels": [gpytorch.means.ZeroMean()]}, TypeError, "Kernel"),
         ({"split_test": BIC}, TypeError, r"BIC\(\)"),
         ({"refinement": None}, TypeError, "refinement"),
         ({"max_leaf_size": 2}, ValueError, "max_leaf_size"),

@@ -33,10 +33,10 @@ def kernel_of(process: Process) -> Kernel:
     """A new GPyTorch kernel that equals a process's, up to its `typical_variance`."""
     device, lengthscale = process.X.device, process.X.new_tensor(process.lengthscales)
     if order := process.radial_order:
-        kernel = copied(MaternKernel(order, ard_num_dims=len(lengthscale)), device)
-        # Without a transform, the lengthscale is exact at any size.
-        kernel.raw_lengthscale_constraint._transform = None
-        kernel.raw_lengthscale.data.copy_(math.sqrt(2 * order) * lengthscale)
+        with torch.device("cpu"):
+            kernel = copied(MaternKernel(order, ard_num_dims=len(lengthscale)), device)
+        # GPyTorch measures the distance in units of the lengthscale over sqrt(2 nu).
+        kernel.lengthscale = math.sqrt(2 * order) * lengthscale
         return kernel
     if isinstance(process.kernels, tuple):
         return product_kernel(process.kernels, lengthscale)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -63,7 +64,7 @@ def given_leaf(
     if isinstance(space.kernels[0], ProductKernel):  # the fast engine can take it
         kernels = tuple(kernel.along(axis) for axis in range(cube.dim))
         lengthscales = kernel.lengthscale[0].expand(cube.dim).tolist()
-        hypothesis = hypothesis.with_lengthscale(np.log(lengthscales))
+        hypothesis = replace(hypothesis, log_lengthscale=np.log(lengthscales))
     variance = outputscale * float(typical_variance(kernel, data.X))
     process = Process(
         kernels,

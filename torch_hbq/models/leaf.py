@@ -74,6 +74,8 @@ class Leaf(LeafModel):
     @cached_property
     def kernel(self) -> Kernel:
         """The GP's kernel, up to a factor."""
+        if isinstance(self.process.kernels, tuple):
+            return self.fit.hypothesis.kernel(self.process.X.device)
         return kernel_of(self.process)
 
     @cached_property

@@ -71,9 +71,9 @@ class Variables:
         raw, first = getattr(owner, name), len(self)
         rows, priors = range(first, first + raw.numel()), priors_on(self.module, raw)
         constraint: Any = getattr(owner, f"{name}_constraint", None)
-        # Our kernels' raw lengthscale is a logarithm already, whatever the constraint.
-        ours = name == "raw_lengthscale" and isinstance(owner, ProductKernel)
-        enforced = constraint is not None and constraint.enforced and not ours
+        # Without a constraint, our kernels' raw lengthscale is a logarithm already.
+        ours = name == "raw_lengthscale" and isinstance(owner, ProductKernel) and constraint is None
+        enforced = constraint is not None and constraint.enforced
         value = (raw.exp() if ours else constraint.transform(raw) if enforced else raw).detach()
         lower, upper = _limits(value, constraint, priors)
         positive = constraint is not None and bool((constraint.lower_bound >= 0).all())
@@ -93,9 +93,7 @@ class Variables:
                 for limit, infinity in ((lower, -math.inf), (upper, math.inf))
             )
         self._blocks.append(
-            _Block(
-                prefix + name, slice(first, rows.stop), None if ours or not positive else constraint
-            )
+            _Block(prefix + name, slice(first, rows.stop), constraint if positive else None)
         )
         if is_lengthscale and not priors:
             self.without_prior += rows
