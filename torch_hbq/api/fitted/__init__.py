@@ -1,0 +1,1 @@
+"""What `torch_hbq.integrate_model` does with each kind of model."""
