@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import torch
 from botorch.models.gpytorch import MultiTaskGPyTorchModel
-from gpytorch import kernels
+from gpytorch import kernels, settings
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods.noise_models import FixedGaussianNoise, HomoskedasticNoise
 from gpytorch.means import Mean
@@ -90,7 +90,7 @@ def _check_kind(model: ExactGP) -> None:
 
 
 def _check_prior(model: ExactGP, X: Tensor, outputs: int) -> None:
-    with exact_settings():
+    with exact_settings(), settings.debug(True):  # so that GPyTorch explains a wrong ard_num_dims
         prior = model.forward(X)
         shapes = (
             prior.batch_shape,
