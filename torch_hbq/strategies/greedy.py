@@ -65,7 +65,9 @@ class GreedyRefinement(Refinement):
     def propose(self, leaf: Leaf, count: int, context: Context) -> Tensor:
         if isinstance(leaf, RadialLeaf) and not self.radial:
             leaf = leaf.replaced
-        size = min(self.candidates + 2 * len(leaf.process.X), MOST_CANDIDATES) + 2 * count
+        # An analytic kernel gains from a point in exactly the right place, and a rough one hardly.
+        per_point = 2 if leaf.analytic else 1
+        size = min(self.candidates + per_point * len(leaf.process.X), MOST_CANDIDATES) + 2 * count
         draws = context.sampler.shifted(size + size // 3).tensor_split([size * 2 // 3, size])
         rough = not leaf.analytic and leaf.fit.hypothesis.log_lengthscale.mean() < LOCAL_RANGE
         large = len(leaf) >= FOCUS_POINTS * leaf.box.dim

@@ -82,7 +82,7 @@ class GaussLattice:
             before < max(share * budget, LEAST_KNOWN) <= known for share in self.checkpoints
         )
         fits = dim <= MOST_AXES and budget - known >= 4**dim and tree.data.noise is None
-        return passed and fits and (dim > 1 or _unresolved(tree))
+        return passed and fits and not tree.root.outclassed and (dim > 1 or _unresolved(tree))
 
     def align(self, tree: Tree, points: Tensor, budget: int, context: Context) -> Tensor:
         """``q x d`` points that a tree has chosen, with those near a node moved onto it."""

@@ -46,6 +46,7 @@ class Node(Generic[Model]):
         tested_at: The number of points when it was last fitted or judged.
         split_due: Whether a leaf is to be tried for a split.
         retry_at: The number of points before which no split is tried again.
+        failures: How many costly attempts to split it have not paid.
         inflation: By what factor calibration scales the variance of a leaf's integral.
         doubt: The variance of what that GP cannot see, in the tree's units.
         shift: What calibration adds to its estimate, in the same units.
@@ -62,6 +63,7 @@ class Node(Generic[Model]):
     tested_at: int = 0
     split_due: bool = False
     retry_at: int = 0
+    failures: int = 0
     inflation: float = 1.0
     doubt: float = 0.0
     shift: float = 0.0
@@ -79,6 +81,11 @@ class Node(Generic[Model]):
     def leaf(self) -> Model:
         """The model that gives the node's estimate, error bar and predictions."""
         return self.own if self.rival is None else self.rival
+
+    @property
+    def outclassed(self: Node[Leaf]) -> bool:
+        """Whether a rival that rests on a fit of its own has taken the node."""
+        return self.rival is not None and self.rival.fit is not self.own.fit
 
     @property
     def likeliest_fit(self: Node[Leaf]) -> Fit:

@@ -16,7 +16,8 @@ from torch_hbq.tree import Node
 
 __all__ = ["SplitTrial"]
 
-# A leaf with more points than this, whose split did not pay, waits until they have grown this much.
+# An attempt to split more points than this is costly. Each one that does not pay multiplies the
+# growth that the leaf waits for by this factor.
 CHEAP_ATTEMPT, BACK_OFF = 96, 2
 
 
@@ -85,7 +86,8 @@ class SplitTrial:
                 node, "refusal", reason, **self._verdicts[node].numbers, variance_ratio=ratio
             )
             node.branch(None, ())
-            node.retry_at = BACK_OFF * len(node.data) if len(node.data) > CHEAP_ATTEMPT else 0
+            node.failures += len(node.data) > CHEAP_ATTEMPT
+            node.retry_at = BACK_OFF**node.failures * len(node.data) if node.failures else 0
 
     def _split_once(self, nodes: Sequence[Node]) -> list[Node]:
         """Split the leaves that pass the test, the clearest cases first. Returns their children."""

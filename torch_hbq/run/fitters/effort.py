@@ -23,12 +23,15 @@ SURPRISE_ALLOWANCE = 10.0
 REFIT_ERROR_SHARE = 0.25
 
 
-def effort_for(node: Node, search_after: float) -> Effort:
+def effort_for(node: Node, search_after: float, final_round: bool) -> Effort:
     """A leaf keeps its hyperparameters until it has grown, lost bad points or been surprised."""
     leaf, data = node.model, node.data
     if leaf is None or node.searched_at is None or search_after == 1:
         return Effort.SEARCH
-    if leaf.analytic and leaf.volume > 0.5 and len(data) <= CHEAP_SEARCH:
+    if node.outclassed:
+        # The GP gives no estimate, so it needs to keep up only roughly, and may well be surprised.
+        return Effort.SEARCH if len(data) >= search_after**2 * node.searched_at else Effort.KEEP
+    if final_round or (leaf.analytic and leaf.volume > 0.5 and len(data) <= CHEAP_SEARCH):
         search_after = min(search_after, SLIGHT_GROWTH)
     if len(data) >= search_after * node.searched_at and not leaf.exact:
         return Effort.SEARCH

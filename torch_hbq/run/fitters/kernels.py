@@ -15,7 +15,7 @@ from torch_hbq.models.fit_problem import Effort, FitProblem, ModelSpace
 from torch_hbq.models.fitting import fit
 from torch_hbq.models.leaf import Leaf, leaves_of
 from torch_hbq.models.sample import Hypothesis, Sample
-from torch_hbq.run.fitters.effort import SLIGHT_GROWTH, effort_for
+from torch_hbq.run.fitters.effort import effort_for
 from torch_hbq.run.method import Method
 from torch_hbq.run.state import Fitter, Growth
 from torch_hbq.run.trace import Decision
@@ -46,10 +46,8 @@ class KernelFitter(Fitter):
         self.capacity = max(limit, budget) if budget <= 2 * limit else limit
 
     def refit(self, growth: Growth) -> None:
-        after = self.method.search_after
-        after = min(after, SLIGHT_GROWTH) if growth.final_round else after
         problems = {
-            node: self._next_problem(node, parent, after)
+            node: self._next_problem(node, parent, growth.final_round)
             for node, parent in growth.tree.root.leaves_with_priors()
             if node.stale
         }
@@ -106,12 +104,12 @@ class KernelFitter(Fitter):
         starts = tuple(m.fit.hypothesis.moved(m.box, node.box) for m in (own, largest) if m)
         return leaves_of(fit([self.problem(node.box, node.data, parent, starts, Effort.SEARCH)]))[0]
 
-    def _next_problem(self, node: Node, parent: Leaf | None, search_after: float) -> FitProblem:
+    def _next_problem(self, node: Node, parent: Leaf | None, final: bool) -> FitProblem:
         own = node.model
         starts = (own.fit.hypothesis.moved(own.box, node.box),) if own else ()
         # A leaf that has outgrown its limit needs a model only to find its cut.
         outgrown = own is not None and 2 * len(own) > len(node.data) > self.capacity
-        effort = Effort.KEEP if outgrown else effort_for(node, search_after)
+        effort = Effort.KEEP if outgrown else effort_for(node, self.method.search_after, final)
         return self.problem(node.box, node.data, parent, starts, effort)
 
 
