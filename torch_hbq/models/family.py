@@ -104,6 +104,11 @@ class LeafModel(ABC):
         """The part of the integral's variance that no model could remove."""
 
     @property
+    @abstractmethod
+    def rule_variance(self) -> float:
+        """The part of that variance which comes from integrating the surrogate numerically."""
+
+    @property
     def errs_with_values(self) -> bool:
         """Whether its errors are in proportion to the values, rather than alike throughout."""
         return True

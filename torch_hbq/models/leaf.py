@@ -125,6 +125,10 @@ class Leaf(LeafModel):
         return min(floor, allowed**2) if typical else floor
 
     @property
+    def rule_variance(self) -> float:
+        return self.volume**2 * float(self.integral.rule_variance)
+
+    @property
     def exact(self) -> bool:
         """Whether `variance` is little more than round-off."""
         _, variance, floor = self.figures

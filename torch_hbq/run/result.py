@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import starmap
 from statistics import NormalDist
 
 import torch
@@ -16,48 +14,16 @@ from torch import Tensor
 from torch_hbq.analysis import Estimate, ParameterPosterior, TreeModel
 from torch_hbq.coordinates.domain import Domain, Limits, as_real_tensor
 from torch_hbq.coordinates.posterior.survey import usual_budget
-from torch_hbq.models.family import LeafModel
-from torch_hbq.models.gp import LeafGP
 from torch_hbq.run.evaluation_log import EvaluationLog
+from torch_hbq.run.leaf_summary import LeafSummary, summaries, table_of
 from torch_hbq.run.state import State
 from torch_hbq.run.trace import Decision, Event
-from torch_hbq.support.digits import aligned, significant_digits
+from torch_hbq.support.digits import significant_digits
 from torch_hbq.support.status import Status, Step
 from torch_hbq.support.validation import check_number
 from torch_hbq.tree import Tree
 
-__all__ = ["LeafSummary", "Result", "central_interval"]
-
-
-@dataclass(frozen=True, eq=False)
-class LeafSummary:
-    """One box of the final partition.
-
-    Under a correlated normal distribution a leaf is sheared, and this is the box around it.
-
-    Attributes:
-        lower: Its ``d`` lower limits, in the user's units.
-        upper: Its ``d`` upper limits.
-        num_points: The evaluations in it.
-        kernel: The name of its kernel.
-        warp: The name of its warp.
-        variance_share: Its share of the sum of all leaves' variances.
-        output: The integrand that it belongs to, if there are several.
-    """
-
-    lower: Tensor
-    upper: Tensor
-    num_points: int
-    kernel: str
-    warp: str
-    variance_share: float
-    output: int
-    _model: LeafModel = field(repr=False)
-
-    @cached_property
-    def gp(self) -> LeafGP:
-        """A copy of its fitted `ExactGP`, on its own unit cube and its scaled, warped values."""
-        return deepcopy(self._model.gp)
+__all__ = ["Result", "central_interval"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,22 +120,7 @@ class Result:
     @property
     def leaves(self) -> list[LeafSummary]:
         """The boxes of the final partition."""
-        summaries = []
-        for output, tree in enumerate(self._trees):
-            _, variances = tree.leaf_estimates()
-            for node, share in zip(
-                tree.leaves(), (variances / variances.sum()).tolist(), strict=True
-            ):
-                lower, upper = self._domain.chart.image(
-                    torch.stack([node.box.lower, node.box.upper])
-                )
-                kernel, warp = node.leaf.names
-                summaries.append(
-                    LeafSummary(
-                        lower, upper, len(node.data), kernel, warp, share, output, node.leaf
-                    )
-                )
-        return summaries
+        return [leaf for k, each in enumerate(self._estimates) for leaf in summaries(each, k)]
 
     @cached_property
     def trace(self) -> list[Event]:
@@ -248,15 +199,7 @@ class Result:
 
     def table(self) -> str:
         """The tree as a table to print: each leaf's box, points, model and share of variance."""
-        rows = [("output", "box", "points", "kernel", "warp", "variance")]
-        for leaf in self.leaves:
-            sides = zip(leaf.lower.tolist(), leaf.upper.tolist(), strict=True)
-            box, share = " x ".join(starmap(_side, sides)), f"{leaf.variance_share:.1%}"
-            rows.append(
-                (str(leaf.output), box, str(leaf.num_points), leaf.kernel, leaf.warp, share)
-            )
-        first = 0 if self.mean.dim() else 1
-        return aligned([row[first:] for row in rows], "><><<>"[first:])
+        return table_of(self.leaves, with_outputs=bool(self.mean.dim()))
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The ends of the central interval that holds the integral with probability ``level``."""
@@ -281,11 +224,3 @@ def central_interval(mean: Tensor, std: Tensor, level: float) -> tuple[Tensor, T
 
 def _rounded(mean: float, std: float) -> str:
     return f"{mean:.{significant_digits(mean, std)}g} +/- {std:.2g}"
-
-
-def _side(lower: float, upper: float) -> str:
-    """An interval, with enough digits to show its width."""
-    digits = 4
-    if 0 < upper - lower < math.inf:
-        digits += max(0, math.floor(math.log10(max(-lower, upper) / (upper - lower))))
-    return f"[{lower:.{digits}g}, {upper:.{digits}g}]"

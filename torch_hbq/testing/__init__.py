@@ -1,7 +1,8 @@
-"""Conformance checks to run on a kernel or a strategy of your own, in a script or a test."""
+"""Conformance checks to run on a kernel, a strategy or a model family of your own."""
 
 from torch_hbq.testing.errors import ConformanceError
+from torch_hbq.testing.families import check_family
 from torch_hbq.testing.kernels import check_kernel
 from torch_hbq.testing.strategies import check_strategy
 
-__all__ = ["ConformanceError", "check_kernel", "check_strategy"]
+__all__ = ["ConformanceError", "check_family", "check_kernel", "check_strategy"]

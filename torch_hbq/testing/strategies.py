@@ -8,12 +8,11 @@ from copy import copy
 from dataclasses import replace
 from typing import Any, get_args, get_origin, get_type_hints
 
-import numpy as np
-import torch
 from torch import Tensor
 
 from torch_hbq.api.boxes import integrate
 from torch_hbq.kernels import RBF, Matern
+from torch_hbq.models import ModelFamily
 from torch_hbq.run.method import Method
 from torch_hbq.strategies import (
     BIC,
@@ -27,6 +26,8 @@ from torch_hbq.strategies import (
 )
 from torch_hbq.testing.contracts import CONTRACTS
 from torch_hbq.testing.errors import require
+from torch_hbq.testing.families import check_family
+from torch_hbq.testing.repeats import repeatable
 
 __all__ = ["check_strategy", "fields_for"]
 
@@ -59,13 +60,15 @@ def check_strategy(strategy: object, *, dim: int = 2) -> None:
     Args:
         strategy: An initial design, a leaf selection, a refinement, a split search, a split test,
             a stopping rule, a lengthscale prior, a warp, a recombination, a calibration, a
-            revision or a lattice.
+            revision or a lattice. A model family goes to `check_family`.
         dim: The number of axes to try it in.
 
     Raises:
         ConformanceError: At the first rule that it breaks.
         TypeError: If no field of `Method` takes it.
     """
+    if isinstance(strategy, ModelFamily):
+        return check_family(strategy, dim=dim)
     fields = fields_for(type(strategy))
     if not fields:
         raise TypeError(f"strategy must be an object that a Method takes, got {strategy!r:.80}")
@@ -97,17 +100,7 @@ def check_strategy(strategy: object, *, dim: int = 2) -> None:
 def _check_runs(
     name: str, method: Method, f: Callable[[Tensor], Tensor], dim: int, exact: float, budget: int
 ) -> None:
-    before = _random_state()
-    lower, upper = [0.0] * dim, [1.0] * dim
-    first, second = (integrate(f, lower, upper, budget=budget, method=method) for _ in range(2))
-    require(
-        _random_state() == before,
-        f"{name} must leave the global random state alone; draw from the run's sampler",
-    )
-    require(
-        torch.equal(first.X, second.X) and torch.equal(first.mean, second.mean),
-        f"{name} must give the same run for the same seed; keep no state between calls",
-    )
+    first = repeatable(name, lambda: integrate(f, [0.0] * dim, 1, budget=budget, method=method))
     require(
         abs(first.mean / exact - 1) < SANE_ERROR and 0 < first.std < math.inf,
         f"with {name}, an integral of {exact:.4f} must come out roughly right, got {first}",
@@ -138,8 +131,3 @@ def _checked(strategy: object, name: str, contract: Callable[..., None]) -> Call
         return answer
 
     return method
-
-
-def _random_state() -> tuple[bytes, bytes, int]:
-    state: Any = np.random.get_state()
-    return torch.get_rng_state().numpy().tobytes(), state[1].tobytes(), state[2]

@@ -91,6 +91,10 @@ class DensityLeaf(LeafModel):
     def round_off(self) -> float:
         return self.figures.floor
 
+    @property
+    def rule_variance(self) -> float:
+        return self.figures.mean**2 * self.rule.rule_variance
+
     @cached_property
     def doubt(self) -> float:
         """What the linearised variance leaves out.

@@ -15,15 +15,15 @@ from typing import Self
 
 import numpy as np
 import torch
-from gpytorch.kernels import MaternKernel
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torch_hbq.coordinates.box import Box
 from torch_hbq.kernels import Matern
 from torch_hbq.kernels.radial import ORDERS
+from torch_hbq.models.exact_batch import kernel_of
 from torch_hbq.models.families.base import ModelFamily
 from torch_hbq.models.fit_problem import Fit
-from torch_hbq.models.gp import LeafGP
 from torch_hbq.models.gp_batch import GPBatch, Process
 from torch_hbq.models.grouping import Footprint, in_groups
 from torch_hbq.models.leaf import Leaf
@@ -64,34 +64,16 @@ class RadialLeaf(Leaf):
 
     @property
     def names(self) -> tuple[str, str]:
-        return f"Radial {super().names[0]}", "Identity"
-
-    @cached_property
-    def gp(self) -> LeafGP:
-        process, order = self.process, self.process.radial_order or 0
-        kernel = MaternKernel(order, ard_num_dims=self.box.dim).to(process.X)
-        # GPyTorch measures the distance in units of the lengthscale over sqrt(2 nu).
-        kernel.lengthscale = math.sqrt(2 * order) * process.X.new_tensor(process.lengthscales)
-        return LeafGP(
-            process.X,
-            process.targets,
-            kernel,
-            outputscale=process.outputscale,
-            mean=process.mean,
-            uncertain_mean=True,
-            nugget=process.nugget,
-        )
+        return f"Radial {self.fit.hypothesis.kernels[0].name}", "Identity"
 
     def expecting(self, X: Tensor) -> Self:
         leaf = super().expecting(X)
         leaf.replaced = self.replaced.expecting(X)
         return leaf
 
-    def prior_covariance(self, first: Tensor, second: Tensor) -> Tensor:
-        bank = self.single.kernels
-        gram = bank.gram(bank.points(first), bank.points(second))
-        batch = torch.broadcast_shapes(first.shape[:-2], second.shape[:-2])
-        return gram.reshape(*batch, *gram.shape[-2:]) + self.process.offset
+    @cached_property
+    def kernel(self) -> Kernel:
+        return kernel_of(self.process)
 
 
 @dataclass(frozen=True)
@@ -167,7 +149,8 @@ def _fit(leaves: list[Leaf]) -> list[Leaf | None]:
 def _process(leaf: Leaf) -> Process:
     values, widths = leaf.data.values.linear, leaf.box.width.tolist()
     lengthscales = [LENGTHSCALE * max(widths) / width for width in widths]
-    return Process((), lengthscales, leaf.process.X, values, float(values.mean()), 1.0, NUGGET)
+    X, mean, engine = leaf.process.X, float(values.mean()), leaf.process.engine
+    return Process((), lengthscales, X, values, mean, 1.0, NUGGET, engine=engine)
 
 
 def _most_likely(processes: Sequence[Process]) -> tuple[GPBatch, list[float]]:

@@ -65,7 +65,7 @@ class KernelFitter(Fitter):
         """Give nodes their GPs, and the most likely of the rival models that beat those."""
         wins: list[list[_Win]] = [[] for _ in leaves]
         for family in self.rivals if leaves else ():
-            for own, leaf, model in zip(wins, leaves, family.fit(leaves), strict=True):
+            for own, leaf, model in zip(wins, leaves, _models(family, leaves), strict=True):
                 if model is not None and (margin := family.margin(model, leaf)) > 0:
                     own.append(_Win(model, type(family).__name__, margin))
         best = [max(own, key=lambda w: w.model.fit.log_likelihood, default=None) for own in wins]
@@ -111,6 +111,23 @@ class KernelFitter(Fitter):
         outgrown = own is not None and 2 * len(own) > len(node.data) > self.capacity
         effort = Effort.KEEP if outgrown else effort_for(node, self.method.search_after, final)
         return self.problem(node.box, node.data, parent, starts, effort)
+
+
+def _models(family: ModelFamily, leaves: Sequence[Leaf]) -> Sequence[Leaf | None]:
+    models = family.fit(leaves)
+    if not (
+        isinstance(models, Sequence)
+        and len(models) == len(leaves)
+        and all(
+            model is None or (isinstance(model, Leaf) and model.box is leaf.box)
+            for model, leaf in zip(models, leaves, strict=True)
+        )
+    ):
+        raise TypeError(
+            f"{type(family).__name__}.fit must give a list that has, for each leaf in its order, "
+            f"None or a model from fit_gp; got {models!r:.80} for {len(leaves)} leaves"
+        )
+    return models
 
 
 def _choice(node: Node, win: _Win | None) -> Decision:
