@@ -1,4 +1,4 @@
-"""A model family competes for each leaf. This one models ridges: functions of one direction."""
+"""A model family competes for each leaf. This one wins where swapping the axes changes nothing."""
 
 from dataclasses import replace
 
@@ -10,29 +10,28 @@ from torch_hbq.models import ModelFamily
 from torch_hbq.testing import check_family
 
 
-class Along(gpytorch.kernels.MaternKernel):
-    def __init__(self, direction):
-        super().__init__(nu=1.5)
-        self.direction = torch.nn.Parameter(direction / direction.norm())
-
+class Mirrored(gpytorch.kernels.RBFKernel):
     def forward(self, x1, x2, **options):
-        return super().forward(x1 @ self.direction, x2 @ self.direction, **options)
+        return super().forward(x1, x2, **options) + super().forward(x1, x2.flip(-1), **options)
 
 
-class Ridge(ModelFamily):
+class Symmetric(ModelFamily):
     def fit(self, leaves):
-        return [self.fit_gp(leaf, kernels=[Along(self.slope(leaf))]) for leaf in leaves]
+        return [self.model(leaf) for leaf in leaves]
 
-    def slope(self, leaf):  # a first guess at the direction, in the leaf's own unit cube
-        X, Y = leaf.box.to_unit(leaf.data.X), leaf.data.Y[:, None]
-        return torch.linalg.lstsq(X - X.mean(0), Y - Y.mean(), driver="gels").solution
-
-
-def ramp(X):
-    return (X[:, 0] + 2 * X[:, 1] - 1).relu()  # its integral is 7 / 12
+    def model(self, leaf):
+        corners = torch.stack([leaf.box.lower, leaf.box.upper])
+        if not torch.equal(corners, corners.flip(-1)):
+            return None  # this leaf does not hold its own mirror image
+        return self.fit_gp(leaf, kernels=[Mirrored()])
 
 
-check_family(Ridge(), ramp, budget=20)
-method = replace(hbq.Method.default(), families=[Ridge()])
-result = hbq.integrate(ramp, [0, 0], [1, 1], budget=40, method=method)
-print(result, result.table(), sep="\n")
+def f(X):
+    return (5 * X[:, 0] * X[:, 1]).cos() + (4 * (X[:, 0] - X[:, 1])).cos()
+
+
+check_family(Symmetric(), f, budget=20)
+default = hbq.Method.default()
+for method in (default, replace(default, families=[*default.families, Symmetric()])):
+    result = hbq.integrate(f, [0, 0], [1, 1], budget=32, method=method)
+    print(result, result.table(), sep="\n")
