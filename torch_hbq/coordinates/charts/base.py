@@ -43,6 +43,18 @@ class Chart(ABC):
         """For each axis, whether the cube leaves out the far tails."""
         return [False] * self.box.dim
 
+    @property
+    def steps(self) -> list[Tensor | None]:
+        """For each discrete axis, the rising places in ``(0, 1)`` at which its value changes."""
+        return [None] * len(self.truncated)
+
+    def variables(self, unit: Tensor) -> Tensor:
+        """``n x k`` numbers, each of which rises with its own axis of the cube, and with no other.
+
+        They are the user's coordinates where those do so, and else the cube's own.
+        """
+        return self.from_unit(unit) if self.separable else unit
+
     @abstractmethod
     def from_unit(self, unit: Tensor) -> Tensor:
         """The ``n x k`` finite points for ``n x k`` points of the unit cube."""
@@ -80,6 +92,13 @@ class Product(Chart):
     @property
     def truncated(self) -> list[bool]:
         return [flag for chart in self.charts for flag in chart.truncated]
+
+    @property
+    def steps(self) -> list[Tensor | None]:
+        return [steps for chart in self.charts for steps in chart.steps]
+
+    def variables(self, unit: Tensor) -> Tensor:
+        return torch.cat([chart.variables(own) for chart, own in self.pieces(unit)], -1)
 
     def pieces(self, X: Tensor) -> Iterator[tuple[Chart, Tensor]]:
         """Each chart with its own columns of ``n x k`` points."""
