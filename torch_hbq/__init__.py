@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from torch_hbq.api.expectations import expectation, log_evidence
     from torch_hbq.api.fitted_model import integrate_model
     from torch_hbq.coordinates.box import Box
+    from torch_hbq.coordinates.charts.distributions import GaussianCopula
     from torch_hbq.evaluation.command import Command
     from torch_hbq.evaluation.journal import JournalError, JournalWriteError
     from torch_hbq.evaluation.umbridge_model import UMBridgeModel
@@ -25,6 +26,7 @@ __all__ = [
     "Box",
     "Command",
     "DistributionIntegrator",
+    "GaussianCopula",
     "IntegrandError",
     "Integrator",
     "JournalError",
@@ -47,6 +49,7 @@ _HOMES = {
     "Box": "coordinates.box",
     "Command": "evaluation.command",
     "DistributionIntegrator": "run.distribution_integrator",
+    "GaussianCopula": "coordinates.charts.distributions",
     "IntegrandError": "run.errors",
     "Integrator": "run.integrator",
     "JournalError": "evaluation.journal",

@@ -16,17 +16,32 @@ def test_twenty_dimensions_work():
 @pytest.mark.parametrize(
     "call",
     [
-        lambda: hbq.integrate(pytest.fail, [0] * 21, [1] * 21),
-        lambda: hbq.Integrator(0, torch.ones(21)),
-        lambda: hbq.from_data(torch.zeros(3, 21), torch.zeros(3), [0] * 21, [1] * 21),
-        lambda: hbq.expectation(pytest.fail, [td.Normal(0, 1)] * 21),
+        lambda: hbq.integrate(pytest.fail, [0] * 101, [1] * 101),
+        lambda: hbq.Integrator(0, torch.ones(101)),
+        lambda: hbq.from_data(torch.zeros(3, 101), torch.zeros(3), [0] * 101, [1] * 101),
+        lambda: hbq.expectation(pytest.fail, [td.Normal(0, 1)] * 101),
         # Its covariance matrix would take terabytes.
         lambda: hbq.log_evidence(pytest.fail, td.Normal(torch.zeros(10**6), 1)),
     ],
 )
 def test_more_dimensions_are_refused(call):
-    with pytest.raises(ValueError, match="1 to 20 dimensions"):
+    with pytest.raises(ValueError, match="1 to 100 dimensions"):
         call()
+
+
+def test_an_evidence_takes_twenty_parameters_that_are_not_fixed():
+    hbq.DistributionIntegrator([td.Normal(0, 1)] * 20 + [1.0], logarithmic=True)
+    with pytest.raises(ValueError, match="evidence must have 1 to 20 dimensions, got 21"):
+        hbq.log_evidence(pytest.fail, [td.Normal(0, 1)] * 21)
+
+
+@pytest.mark.parametrize("method", ["default", "paper", "bq"])
+def test_a_first_design_in_a_hundred_dimensions_keeps_to_the_budget(method):
+    box = hbq.Integrator(0, torch.ones(100), budget=500, method=method)
+    law = hbq.DistributionIntegrator([td.Gamma(2, 1)] * 100, budget=500, method=method)
+    for X in (box.ask(), law.ask()):
+        assert 0 < len(X) <= 500
+        assert X.shape[1] == 100
 
 
 def test_a_budget_of_a_hundred_thousand_is_accepted():

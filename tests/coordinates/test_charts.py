@@ -159,12 +159,10 @@ def test_a_distribution_is_left_as_it_was_and_later_changes_do_not_reach_the_run
 @pytest.mark.parametrize(
     ("distribution", "error", "message"),
     [
-        (td.Poisson(3.0), TypeError, "no inverse CDF"),
-        (td.Dirichlet(torch.ones(3)), TypeError, "no inverse CDF"),
-        (stats.poisson(3), TypeError, "continuous"),
+        (td.VonMises(0.0, 1.0), TypeError, "no inverse CDF"),
         (stats.gamma, TypeError, "frozen"),
         (td.Normal, TypeError, "torch.distributions object"),
-        ([0, 1], TypeError, "torch.distributions object"),
+        ([0, 1], ValueError, "every input of distribution is fixed"),
         ([], ValueError, "at least one"),
         (stats.norm(0, -1), ValueError, "valid parameters"),
         (td.Uniform(0, INF), ValueError, "valid parameters"),

@@ -58,8 +58,8 @@ class Estimate:
         Both are differentiable in the values and the limits. The graph holds nothing of the GPs.
         """
         limits, ordered = torch.stack([lower, upper]), lower <= upper
-        first, second = self.domain.to_unit(limits.where(limits.isfinite(), limits.detach()))
-        box = Box(first.where(ordered, second), second.where(ordered, first))
+        limits = limits.where(limits.isfinite(), limits.detach())
+        box = Box(*self.domain.chart.preimage(limits.where(ordered, limits.flip(0))).clamp(0, 1))
         parts = parts_within(self.tree, box)
         moments = self._combine(parts)
         if is_tracked(self.values):

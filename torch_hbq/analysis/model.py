@@ -92,9 +92,11 @@ class TreeModel(Model, Fantasies):
         """Raise unless ``X`` holds ``... x q x d`` points within the limits."""
         check_instance("X", X, Tensor)
         domain = self.processes[0].domain
-        if X.dim() < 2 or X.shape[-1] != domain.dim:
-            raise ValueError(f"X must have shape (..., q, {domain.dim}), got {tuple(X.shape)}")
-        points = X.detach().reshape(-1, domain.dim).to(domain.device)
+        if X.dim() < 2 or X.shape[-1] != domain.num_columns:
+            raise ValueError(
+                f"X must have shape (..., q, {domain.num_columns}), got {tuple(X.shape)}"
+            )
+        points = X.detach().reshape(-1, domain.num_columns).to(domain.device)
         points = points if points.dtype == torch.float32 else points.to(domain.dtype)
         outside = points[~domain.contains(points)]
         if len(outside):

@@ -108,10 +108,10 @@ class ParameterPosterior:
         weights = torch.cat(
             [share * piece.weights for share, piece in zip(self._shares, self._pieces, strict=True)]
         )
-        self.mean = weights @ X
+        self.mean = (weights @ X).where(domain.box.width > 0, domain.box.lower)
         scaled = weights.sqrt().unsqueeze(-1) * (X - self.mean)
         self.covariance = scaled.mT @ scaled
-        self.names = domain.names or tuple(f"x{axis}" for axis in range(domain.dim))
+        self.names = domain.names or tuple(f"x{axis}" for axis in range(domain.num_columns))
         ranked, order = X.sort(0)
         below = weights[order].cumsum(0).unsqueeze(0) < weights.new_tensor(LEVELS).view(-1, 1, 1)
         self._quantiles = ranked.gather(0, below.sum(1))
@@ -138,14 +138,16 @@ class ParameterPosterior:
         domain = self._domain
         X = domain.joined("X", X) if isinstance(X, Mapping) else X
         points = as_real_tensor("X", X, domain.device).double()
-        points = points.unsqueeze(-1) if domain.dim == 1 and points.dim() < 2 else points
-        if points.shape[-1:] != (domain.dim,):
-            raise ValueError(f"X must have shape (..., {domain.dim}), got {tuple(points.shape)}")
+        points = points.unsqueeze(-1) if domain.num_columns == 1 and points.dim() < 2 else points
+        if points.shape[-1:] != (domain.num_columns,):
+            raise ValueError(
+                f"X must have shape (..., {domain.num_columns}), got {tuple(points.shape)}"
+            )
         if points.isnan().any():
             raise ValueError("X must not hold NaN")
-        flat = points.reshape(-1, domain.dim)
+        flat = points.reshape(-1, domain.num_columns)
         logs = flat.new_full((len(flat),), -math.inf)
-        for rows in domain.contains(flat).nonzero()[:, 0].split(CHUNK):
+        for rows in domain.supports(flat).nonzero()[:, 0].split(CHUNK):
             if len(rows):
                 logs[rows] = self._process.at(flat[rows]).mean + domain.log_density(flat[rows])
         return (

@@ -12,11 +12,14 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_hbq.coordinates.box import Box
-from torch_hbq.coordinates.charts import Law, chart_of_limits, check_dim
+from torch_hbq.coordinates.charts import Columns, Law, chart_of_limits, check_dim
 
 __all__ = ["Domain", "Limits", "as_real_tensor"]
 
 Limits = float | Sequence[float] | Sequence[Tensor] | Tensor | NDArray[Any]
+
+# The shares of a Dirichlet distribution may miss a sum of one by this much, as in float32.
+SUM_TOLERANCE = 1e-6
 
 
 def as_real_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
@@ -39,13 +42,17 @@ def as_real_tensor(name: str, value: Any, device: torch.device | None = None) ->
 class Domain:
     """A box of integration, which may be infinite, and may be weighted by a distribution.
 
+    The user's points have `num_columns` coordinates, ``d``. The unit cube and the models have `dim`
+    axes, ``k``, which are fewer if an input is fixed or follows from others.
+
     Attributes:
         lower: The ``d`` lower limits as given, with their graph.
         upper: The same for the upper limits, which may be the smaller ones.
         box: The limits in order, as float64 constants.
         dtype: The dtype of the points that the integrand gets.
         law: The distribution, if there is one.
-        names: The name of each axis, or none.
+        names: The name of each column, or none.
+        discrete: ``d`` marks on the columns that take separate values, or just one.
         chart: The map from the unit cube.
         measure: What an integral over the unit cube is multiplied by: a finite box's signed volume.
     """
@@ -73,7 +80,7 @@ class Domain:
                 f"{tuple(low.shape)} and {tuple(high.shape)}; pass 2 x d bounds as *bounds"
             )
         low, high = torch.broadcast_tensors(low.reshape(-1), high.reshape(-1).to(low.device))
-        check_dim("the limits", len(low))
+        check_dim("the limits", len(low) if law is None else law.chart.dim)
         self.lower, self.upper, self.dtype, self.device = (
             low.double(),
             high.double(),
@@ -86,12 +93,16 @@ class Domain:
         self.box, self.law = Box(low.minimum(high), low.maximum(high)), law
         self.names = () if law is None else law.names
         self.chart = chart_of_limits(self.box) if law is None else law.chart
-        self.empty = bool((low == high).any())
+        self.discrete = low.new_tensor(self.chart.discrete, dtype=torch.bool)
+        self.empty = bool(((low == high) & ~self.discrete).any())
         self.measure = 0.0 if self.empty else (-1) ** int((low > high).sum()) * self.chart.volume
         if not (self.empty or 0 < abs(self.measure) < math.inf):
             raise ValueError("the volume between the limits is beyond the range of float64")
         first, last = self.box.lower.to(dtype), self.box.upper.to(dtype)
-        self._interior = first.nextafter(last), last.nextafter(first)
+        self._interior = (
+            first.nextafter(last).masked_fill(self.discrete, -math.inf),
+            last.nextafter(first).masked_fill(self.discrete, math.inf),
+        )
         if not self.empty and (self._interior[0] >= last).any():
             raise ValueError(f"no {dtype} number lies between the limits; shift the variable")
 
@@ -103,26 +114,59 @@ class Domain:
 
     @property
     def dim(self) -> int:
-        """The number of axes."""
-        return self.box.dim
+        """The number of the cube's axes."""
+        return self.chart.dim
 
-    def joined(self, name: str, columns: Mapping[str, Any]) -> Tensor:
+    @property
+    def num_columns(self) -> int:
+        """The number of coordinates in a point of the user's."""
+        return self.chart.num_columns
+
+    @property
+    def axes(self) -> list[int | None]:
+        """For each column, its axis of the cube. A fixed input has none, nor has a last share."""
+        return self.chart.axes
+
+    @property
+    def independent(self) -> bool:
+        """Whether the inputs are independent, so that each depends on its own axis alone."""
+        return self.chart.separable
+
+    def describe(self, point: Tensor) -> str:
+        """``d`` coordinates for a message, with their names if they have any."""
+        if not self.names:
+            return str(point.tolist())
+        pairs = zip(self.names, point.tolist(), strict=True)
+        return f"({', '.join(f'{name}={x}' for name, x in pairs)})"
+
+    def joined(self, name: str, given: Mapping[str, Any]) -> Tensor:
         """``... x d`` points, from the argument called ``name``: a dict like the distribution."""
-        places = {} if self.law is None else self.law.columns
-        if not places or set(columns) != set(places):
-            raise ValueError(
-                f"{name} must have the prior's names, {list(places)}, got {list(columns)}"
-            )
-        axes: list[Tensor] = []
-        for key, place in places.items():
-            values = as_real_tensor(name, columns[key], self.device).double()
-            axes += [values] if isinstance(place, int) else torch.atleast_1d(values).unbind(-1)
-        if len({axis.shape for axis in axes if axis.dim()}) > 1:
+        columns = self._columns(name, given, {} if self.law is None else self.law.columns)
+        if len({column.shape for column in columns if column.dim()}) > 1:
             raise ValueError(f"the entries of {name} must be numbers, or of one length")
-        return torch.stack(torch.broadcast_tensors(*axes), -1)
+        return torch.stack(torch.broadcast_tensors(*columns), -1)
+
+    def _columns(self, name: str, given: Any, places: Columns) -> list[Tensor]:
+        """The columns in a dict with the names of ``places``, which may leave out fixed inputs."""
+        lower, upper = self.box.lower, self.box.upper
+        fixed = {
+            k: lower[j] for k, j in places.items() if isinstance(j, int) and lower[j] == upper[j]
+        }
+        keys = list(given) if isinstance(given, Mapping) else []
+        if not places or {*keys, *fixed} != set(places):
+            raise ValueError(f"{name} must have the prior's names, {list(places)}, got {keys}")
+        columns: list[Tensor] = []
+        for key, place in places.items():
+            entry = given.get(key, fixed.get(key))
+            if isinstance(place, Mapping):
+                columns += self._columns(f"{name}[{key!r}]", entry, place)
+                continue
+            values = as_real_tensor(name, entry, self.device).double()
+            columns += [values] if isinstance(place, int) else torch.atleast_1d(values).unbind(-1)
+        return columns
 
     def from_unit(self, unit: Tensor) -> Tensor:
-        """``n x d`` points of the unit cube, as the integrand gets them: never on the boundary."""
+        """The integrand's points for ``n x k`` of the cube. Only discrete ones lie on a limit."""
         return self.chart.from_unit(unit).to(self.dtype).clamp(*self._interior)
 
     def to_unit(self, X: Tensor) -> Tensor:
@@ -134,8 +178,24 @@ class Domain:
 
         An infinite limit counts as within them only if ``infinite``.
         """
-        within = Box(self.box.lower.to(X.dtype), self.box.upper.to(X.dtype)).contains(X)
-        return within if infinite else within & X.isfinite().all(-1)
+        within = (self.box.lower.to(X.dtype) <= X) & (self.box.upper.to(X.dtype) >= X)
+        if self.discrete.any():
+            within |= self._on_values(X)
+        return within.all(-1) if infinite else (within & X.isfinite()).all(-1)
+
+    def supports(self, X: Tensor) -> Tensor:
+        """Which of ``n x d`` points lie within the limits, and are values that the inputs take."""
+        near = (self.chart.nearest(X.double()) - X).abs() <= SUM_TOLERANCE
+        return self.contains(X) & self._on_values(X).where(self.discrete, near).all(-1)
+
+    def _on_values(self, X: Tensor) -> Tensor:
+        """Marks on the discrete coordinates that are values of their input, but for round-off."""
+        dtype = self.dtype if X.dtype == torch.float64 else X.dtype
+        return self.discrete & (self.chart.nearest(X.double()).to(dtype) == X.to(dtype))
+
+    def snapped(self, X: Tensor) -> Tensor:
+        """``n x d`` points in float64, with discrete coordinates as `from_unit` gives them."""
+        return self.chart.nearest(X.double()).to(self.dtype).double().where(self.discrete, X)
 
     def weight(self, X: Tensor, logarithmic: bool = False) -> Tensor:
         """The factor on values at ``n x d`` points, beside `measure`, or its logarithm."""

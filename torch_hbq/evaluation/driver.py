@@ -59,8 +59,7 @@ def drive(
         JournalError: If the journal is refused, before any evaluation.
         JournalWriteError: If the journal cannot be written. It has a ``result`` too.
     """
-    law = run.ledger.domain.law
-    integrand = Integrand(f, numpy, vectorized, None if law is None else law.columns)
+    integrand = Integrand(f, numpy, vectorized, run.ledger.domain)
     workers = None if executor is None else Workers(executor)
     if batch_size is not None:
         check_count("batch_size", batch_size)
@@ -174,7 +173,7 @@ class _Batch:
         if not usable.all():
             point, shown = X[~usable][0], Y[~usable][0].squeeze().tolist()
             self.failure = self.failure or IntegrandError(
-                f"the integrand is {shown} at {point.tolist()}", point
+                f"the integrand is {shown} {self.integrand.place(point[None])}", point
             )
             rows = [row for row, ok in zip(rows, usable.tolist(), strict=True) if ok]
             Y = Y[usable]

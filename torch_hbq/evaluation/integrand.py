@@ -8,7 +8,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_hbq.coordinates.domain import as_real_tensor
+from torch_hbq.coordinates.charts import Columns
+from torch_hbq.coordinates.domain import Domain, as_real_tensor
 from torch_hbq.evaluation.simulator import Simulator
 from torch_hbq.run.errors import IntegrandError
 from torch_hbq.support.validation import check_instance
@@ -42,13 +43,13 @@ class Integrand:
         f: The function.
         numpy: Whether it takes NumPy arrays.
         vectorized: Whether it takes ``n x d`` points at once, rather than ``d`` coordinates.
-        columns: The axes that each name stands for, if it takes a dict of named columns.
+        domain: Its inputs, whose names it may take as a dict of columns.
     """
 
     f: Callable[[Any], Any]
     numpy: bool = False
     vectorized: bool = True
-    columns: Mapping[str, int | slice] | None = None
+    domain: Domain | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.f):
@@ -58,15 +59,18 @@ class Integrand:
         if isinstance(self.f, Simulator):
             object.__setattr__(self, "numpy", True)
             object.__setattr__(self, "vectorized", False)
-            object.__setattr__(self, "columns", None)
+
+    @property
+    def _columns(self) -> Columns:
+        """What each name stands for, if the function takes a dict."""
+        law = None if self.domain is None or isinstance(self.f, Simulator) else self.domain.law
+        return {} if law is None else law.columns
 
     def argument(self, X: Tensor) -> Any:
         """What the function gets for ``n x d`` points: a copy, which it may change in place."""
         points = (X if self.vectorized else X[0]).clone()
         array = points.cpu().numpy() if self.numpy else points
-        if not self.columns:
-            return array
-        return {name: array[..., place] for name, place in self.columns.items()}
+        return _named(array, self._columns) if self._columns else array
 
     def values(self, X: Tensor, returned: Any, width: int | None) -> Tensor:
         """What the function returned for ``n x d`` points, as ``n x m`` values with their graph.
@@ -81,7 +85,7 @@ class Integrand:
         try:
             values = as_real_tensor("the integrand's result", returned, X.device)
         except (TypeError, RuntimeError) as error:
-            raise NotRealError(f"{error} ({_place(X)})", point) from error
+            raise NotRealError(f"{error} ({self.place(X)})", point) from error
         shape = tuple(values.shape)
         if count == 1 and (not shape or (len(shape) == 1 and (width or not self.vectorized))):
             values = values.reshape(1, -1)
@@ -95,7 +99,9 @@ class Integrand:
 
     def failure(self, X: Tensor, cause: BaseException) -> IntegrandError:
         """The error to raise because the call for ``n x d`` points raised ``cause``."""
-        message = f"the integrand raised {type(cause).__name__} {_place(X)}: {cause}"
+        message = f"the integrand raised {type(cause).__name__} {self.place(X)}: {cause}"
+        if self._columns and (isinstance(cause, KeyError) or "unhashable" in str(cause)):
+            message += f"; it gets a dict of the inputs {', '.join(map(repr, self._columns))}"
         error: IntegrandError
         if len(X) == 1:
             error = IntegrandError(message, X[0])
@@ -113,7 +119,7 @@ class Integrand:
         if not self.vectorized:
             accepted = {None: "() or (m,) for m integrands", 1: "() or (1,), as before"}
             return (
-                f"the integrand returned shape {shape} {_place(X)}, but it must be "
+                f"the integrand returned shape {shape} {self.place(X)}, but it must be "
                 f"{accepted.get(width, f'({width},), as before')}"
             )
         n = len(X)
@@ -124,8 +130,16 @@ class Integrand:
             "broadcasting, or pass vectorized=False if it takes one point at a time"
         )
 
+    def place(self, X: Tensor) -> str:
+        """Where ``n x d`` points lie, for a message."""
+        show = Tensor.tolist if self.domain is None else self.domain.describe
+        if len(X) == 1:
+            return f"at {show(X[0])}"
+        return f"on a batch of {len(X)} points between {show(X.amin(0))} and {show(X.amax(0))}"
 
-def _place(X: Tensor) -> str:
-    if len(X) == 1:
-        return f"at {X[0].tolist()}"
-    return f"on a batch of {len(X)} points between {X.amin(0).tolist()} and {X.amax(0).tolist()}"
+
+def _named(array: Any, columns: Columns) -> dict[str, Any]:
+    return {
+        name: _named(array, place) if isinstance(place, Mapping) else array[..., place]
+        for name, place in columns.items()
+    }

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 __all__ = ["Journal", "JournalError", "JournalWriteError"]
 
-# The largest run, 100,000 points in 20 dimensions, takes about 50 MB.
+# The largest run, 100,000 points in 100 dimensions, takes about 220 MB.
 MAX_BYTES = 512 * 2**20
 
 

@@ -20,6 +20,8 @@ __all__ = ["DistributionIntegrator"]
 
 # The normal score of a start that was given on a bound of its prior.
 START_REACH = 3.0
+# The frame and the climbs of an evidence fit quadratics, whose cost soars with the dimension.
+MAX_PARAMETERS = 20
 
 
 class DistributionIntegrator(Integrator):
@@ -56,6 +58,11 @@ class DistributionIntegrator(Integrator):
     ) -> None:
         check_instance("logarithmic", logarithmic, bool)
         law = read_distribution("prior" if logarithmic else "distribution", distribution)
+        if logarithmic and law.chart.dim > MAX_PARAMETERS:
+            raise ValueError(
+                f"the prior of an evidence must have 1 to {MAX_PARAMETERS} dimensions, got "
+                f"{law.chart.dim}; fixed parameters do not count"
+            )
         ledger = EvaluationLog(Domain.of_law(law, dtype), noise, logarithmic)
         self._start(ledger, budget, rtol, atol, seed, method, _checked_start(start, ledger))
 
@@ -72,12 +79,16 @@ def _checked_start(start: Any, ledger: EvaluationLog) -> Tensor | None:
     points = ledger.points(start, "start")
     scores = NormalScores.of(domain.chart)
     z = scores.from_unit(domain.to_unit(points))
-    on_bound = (points == domain.box.lower) | (points == domain.box.upper)
+    at_limit = ((points == domain.box.lower) | (points == domain.box.upper)) & ~domain.discrete
+    on_bound = at_limit[:, [axis is not None for axis in domain.axes]]
+    if not domain.independent:  # one column on its limit may take other axes to a face
+        on_bound = at_limit.any(1, keepdim=True) & (z.abs() > INNER_REACH)
     if (remote := ((z.abs() > INNER_REACH) & scores.linear & ~on_bound).any(1)).any():
         raise ValueError(
-            f"start, {points[remote][0].tolist()}, lies too far out in a tail of the prior for a "
-            "run to reach it; widen the prior"
+            f"start, {domain.describe(points[remote][0])}, lies too far out in a tail of the prior "
+            "for a run to reach it; widen the prior"
         )
     # No point is evaluated on a bound, so a start there moves a little way in.
-    inside = domain.from_unit(scores.to_unit(z.clamp(-START_REACH, START_REACH))).double()
-    return points.where(~on_bound, inside)
+    inside = z.where(~on_bound, z.clamp(-START_REACH, START_REACH))
+    moved = at_limit if domain.independent else at_limit.any(1, keepdim=True)
+    return points.where(~moved, domain.from_unit(scores.to_unit(inside)).double())

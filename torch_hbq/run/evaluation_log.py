@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import torch
@@ -47,11 +48,11 @@ class EvaluationLog:
         self.fit_noise = isinstance(noise, str)
         stated = 0.0 if noise is None else noise
         self._default_noise = self._deviations(1.0 if self.fit_noise else stated, 1)
-        self.X = domain.box.lower.new_empty(0, domain.dim)
+        self.X = domain.box.lower.new_empty(0, domain.num_columns)
         self.Y = self.X.new_empty(0, 1)
         self.output_shape: tuple[int, ...] = ()
         self.value_dtype = torch.float64
-        self._noise, self._unit = self.X.new_empty(0), self.X
+        self._noise, self._unit = self.X.new_empty(0), self.X.new_empty(0, domain.dim)
         self._exact_rows: dict[Key, int] = {}
         self._seen: set[Key] = set()
         self._pending: dict[Key, None] = {}
@@ -63,10 +64,10 @@ class EvaluationLog:
     @property
     def pending(self) -> Tensor:
         """``p x d`` points that were handed out and have no value yet."""
-        return self.X.new_tensor(list(self._pending)).reshape(-1, self.domain.dim)
+        return self.X.new_tensor(list(self._pending)).reshape(-1, self.domain.num_columns)
 
     def fresh(self, unit: Tensor) -> Tensor:
-        """Those of ``n x d`` points of the unit cube that the integrand would see as new."""
+        """Those of ``n x k`` points of the unit cube that the integrand would see as new."""
         rows: dict[Key, int] = {}
         for row, key in enumerate(map(tuple, self.domain.from_unit(unit).tolist())):
             if key not in self._seen and key not in self._pending:
@@ -89,20 +90,30 @@ class EvaluationLog:
         self._batch_ends.append(len(self))
 
     def points(self, X: Any, name: str = "X") -> Tensor:
-        """The argument called ``name`` as ``n x d`` float64 points within the limits."""
-        dim = self.domain.dim
+        """The argument called ``name`` as ``n x d`` float64 points within the support."""
+        domain, dim = self.domain, self.domain.num_columns
+        X = domain.joined(name, X) if isinstance(X, Mapping) and domain.names else X
         points = as_real_tensor(name, X, self.domain.device).detach()
         if points.dim() < 2 and (dim == 1 or points.numel() in (0, dim)):
             points = points.reshape(-1, dim)
         if points.dim() != 2 or points.shape[1] != dim:
             raise ValueError(f"{name} must have shape (n, {dim}), got {tuple(points.shape)}")
         _check_size(len(points))
-        outside = ~self.domain.contains(points)
+        outside = ~domain.supports(points)
         if outside.any():
             row = int(outside.nonzero()[0])
             which = f"point {row}" if name == "X" else name
-            raise ValueError(f"{which}, {points[row].tolist()}, lies outside the limits")
-        return points.double()
+            where = "inputs' support" if domain.contains(points[row, None]) else "limits"
+            fixed = (domain.box.width == 0) & (domain.box.lower.to(points) != points[row])
+            why = (
+                f"; an input is fixed at {float(domain.box.lower[fixed][0])}"
+                if domain.law and fixed.any()
+                else ""
+            )
+            raise ValueError(
+                f"{which}, {domain.describe(points[row])}, lies outside the {where}{why}"
+            )
+        return domain.snapped(points)
 
     def usable(self, values: Tensor) -> Tensor:
         """Which rows of ``n x m`` values are finite, or the logarithm of zero."""
@@ -136,8 +147,8 @@ class EvaluationLog:
         self.release(points)
         if not usable.all():
             row = int((~usable).nonzero()[0])
-            shown = values[row].squeeze().tolist()
-            raise IntegrandError(f"the integrand is {shown} at {points[row].tolist()}", points[row])
+            shown, where = values[row].squeeze().tolist(), self.domain.describe(points[row])
+            raise IntegrandError(f"the integrand is {shown} at {where}", points[row])
 
     def _columns(self, values: Tensor, count: int) -> Tensor:
         """The values as an ``n x m`` float64 matrix."""

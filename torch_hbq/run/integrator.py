@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_hbq.coordinates.cells import Cells
 from torch_hbq.coordinates.domain import Domain, Limits
 from torch_hbq.models.families import TreeFamily
 from torch_hbq.models.family import Setting
@@ -105,6 +106,8 @@ class Integrator:
             goal.atol + goal.rtol,
             start,
         )
+        self._cells = Cells(domain.chart.steps)
+        self._check_discrete_axes()
         self._design = torch.cat([start, self._first_points()])[:budget]
         self._warn_if_sidelined()
         self._progress = Progress(Job(self.method, goal, self._setting, domain.measure), ledger)
@@ -120,6 +123,17 @@ class Integrator:
                 if points is not None:
                     return points
         return method.initial_design.points(self._sampler, self.budget)
+
+    def _check_discrete_axes(self) -> None:
+        """Raise if there is a discrete axis, and no family that can sum over its values."""
+        families = self.method.families_for(self._setting)
+        if self._cells.axes and not any(
+            isinstance(family, TreeFamily) and family.takes_discrete for family in families
+        ):
+            raise ValueError(
+                "no model family of this method takes discrete inputs, and its kernels cannot sum "
+                "over their values; use the default method, or make a run for each value"
+            )
 
     def _warn_if_sidelined(self) -> None:
         """Say so if a replaced part keeps out a family without which the run may be far off."""
@@ -158,10 +172,18 @@ class Integrator:
         """`Status.RUNNING`, or why the run is over."""
         if self._domain.empty:
             return Status.CONVERGED
-        if len(self._log) < len(self._design) and not self._exhausted:
+        exhausted = self._exhausted or self._has_every_value()
+        if len(self._log) < len(self._design) and not exhausted:
             return Status.RUNNING
         status = min(map(status_of, self._progress.states()), key=URGENCY.index)
-        return Status.ROUND_OFF if status is Status.RUNNING and self._exhausted else status
+        return Status.ROUND_OFF if status is Status.RUNNING and exhausted else status
+
+    def _has_every_value(self) -> bool:
+        """Whether the inputs are all discrete, and each combination of them has been evaluated."""
+        cells, ledger = self._cells, self._log
+        if not cells.fill_cube or len(ledger) < cells.count or len(ledger.pending):
+            return False
+        return not len(ledger.fresh(cells.likeliest(cells.count)))
 
     @property
     def done(self) -> bool:
@@ -183,7 +205,7 @@ class Integrator:
             self._progress.end_batch()
         room = 0 if self.done else self._goal.budget - len(ledger) - len(ledger.pending)
         room = room if count is None else min(room, check_count("count", count))
-        batches = [self._design[:0].to(self._domain.dtype)]
+        batches = [ledger.X[:0].to(self._domain.dtype)]
         while room > 0:
             unit = self._plan(None if count is None else room)[:room]
             if not len(unit):
@@ -198,7 +220,7 @@ class Integrator:
         """Take in evaluations: any points within the limits, in any order, asked for or not.
 
         Args:
-            X: ``n x d`` points.
+            X: ``n x d`` points. If the inputs have names, a dict of their columns will do.
             Y: ``n``, ``n x 1`` or, for ``m`` integrands, ``n x m`` values.
             noise: Their standard deviation, or ``n`` of them, in place of the run's.
 
@@ -233,7 +255,7 @@ class Integrator:
         """New points in the unit cube: of the initial design, or else the method's choice."""
         ledger = self._log
         pending = ledger.pending
-        pending = self._domain.to_unit(pending) if len(pending) else pending
+        pending = self._domain.to_unit(pending) if len(pending) else self._design[:0]
         taken = len(ledger) + len(pending)
         missing = len(self._design) - taken
         points = ledger.fresh(self._design)[:missing] if missing > 0 else pending[:0]
@@ -242,5 +264,6 @@ class Integrator:
             points = ledger.fresh(self._progress.propose(context, pending))
         if not len(points):
             count = wanted or len(self._design)
-            points = ledger.fresh(self._sampler.sobol(taken + count))[:count]
+            spare = self._cells.likeliest if self._cells.fill_cube else self._sampler.sobol
+            points = ledger.fresh(spare(taken + count))[:count]
         return points

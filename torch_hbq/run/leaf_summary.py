@@ -24,7 +24,7 @@ __all__ = ["LeafSummary", "summaries", "table_of"]
 class LeafSummary:
     """One box of the final partition.
 
-    Under a correlated normal distribution a leaf is sheared, and this is the box around it.
+    Under dependent inputs a leaf is sheared, and this is the box around it.
 
     Attributes:
         lower: Its ``d`` lower limits, in the user's units.
@@ -72,19 +72,21 @@ def summaries(estimate: Estimate, output: int) -> list[LeafSummary]:
     return found
 
 
-def table_of(leaves: Sequence[LeafSummary], with_outputs: bool) -> str:
+def table_of(leaves: Sequence[LeafSummary], with_outputs: bool, names: Sequence[str]) -> str:
     """Each leaf's box, points, model and share of the variance, as text."""
-    rows = [("output", "box", "points", "kernel", "warp", "variance")]
+    rows = [("output", *(names or ["box"]), "points", "kernel", "warp", "variance")]
     for leaf in leaves:
-        sides = zip(leaf.lower.tolist(), leaf.upper.tolist(), strict=True)
-        box, share = " x ".join(starmap(_side, sides)), f"{leaf.variance_share:.1%}"
-        rows.append((str(leaf.output), box, str(leaf.num_points), leaf.kernel, leaf.warp, share))
-    first = 0 if with_outputs else 1
-    return aligned([row[first:] for row in rows], "><><<>"[first:])
+        sides = list(starmap(_side, zip(leaf.lower.tolist(), leaf.upper.tolist(), strict=True)))
+        box, share = sides if names else [" x ".join(sides)], f"{leaf.variance_share:.1%}"
+        rows.append((str(leaf.output), *box, str(leaf.num_points), leaf.kernel, leaf.warp, share))
+    first, alignments = 0 if with_outputs else 1, ">" + "<" * (len(names) or 1) + "><<>"
+    return aligned([row[first:] for row in rows], alignments[first:])
 
 
 def _side(lower: float, upper: float) -> str:
-    """An interval, with enough digits to show its width."""
+    """An interval, with enough digits to show its width, or a single value."""
+    if lower == upper:
+        return f"{lower:.10g}"
     digits = 4
     if 0 < upper - lower < math.inf:
         digits += max(0, math.floor(math.log10(max(-lower, upper) / (upper - lower))))

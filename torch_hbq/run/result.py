@@ -162,10 +162,10 @@ class Result:
             and in the values. It has no history. All else, such as the status, describes the run.
         """
         self._require_fit("an integral over a box")
-        if not self._domain.chart.separable:
+        if not self._domain.independent:
             raise ValueError(
-                "this result cannot give an integral over a box: under a correlated normal "
-                "distribution the leaves are not aligned with the axes; multiply the density into "
+                "this result cannot give an integral over a box: under correlated or dependent "
+                "inputs the leaves are not aligned with the axes; multiply the density into "
                 "the integrand, and integrate over the box"
             )
         limits = self._limit("lower", lower), self._limit("upper", upper)
@@ -184,11 +184,12 @@ class Result:
         """One corner of a box within the domain, as ``d`` float64 numbers."""
         domain = self._domain
         limit = as_real_tensor(name, value, domain.device)
-        if limit.shape not in ((), (domain.dim,)):
+        if limit.shape not in ((), (domain.num_columns,)):
             raise ValueError(
-                f"{name} must be a number or have shape ({domain.dim},), got {tuple(limit.shape)}"
+                f"{name} must be a number or have shape ({domain.num_columns},), "
+                f"got {tuple(limit.shape)}"
             )
-        limit = limit.expand(domain.dim)
+        limit = limit.expand(domain.num_columns)
         coarsest = limit if limit.dtype == torch.float32 else limit.to(domain.dtype)
         if not domain.contains(coarsest.detach().unsqueeze(0), infinite=True):
             raise ValueError(
@@ -199,7 +200,7 @@ class Result:
 
     def table(self) -> str:
         """The tree as a table to print: each leaf's box, points, model and share of variance."""
-        return table_of(self.leaves, with_outputs=bool(self.mean.dim()))
+        return table_of(self.leaves, bool(self.mean.dim()), self._domain.names)
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The ends of the central interval that holds the integral with probability ``level``."""

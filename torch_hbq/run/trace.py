@@ -79,8 +79,9 @@ class Decision:
         lower, upper = chart.image(corners)
         if (cut := self.cut) is not None:
             corners[:, cut.axis] = cut.position
-            position = float(chart.image(corners)[:, cut.axis].mean())
-            numbers = {"axis": cut.axis, "position": position, **numbers}
+            column = chart.axes.index(cut.axis)
+            position = float(chart.image(corners)[:, column].mean())
+            numbers = {"axis": column, "position": position, **numbers}
         size = self.num_evaluations
         return Event(self.kind, self.reason, numbers, size, lower, upper, self.tree, output)
 

@@ -11,8 +11,8 @@ from torch_hbq.support.names import fold
 
 __all__ = ["MAX_BYTES", "read_text"]
 
-# The largest run, 100,000 points in 20 dimensions, takes about 45 MB in UTF-8.
-MAX_BYTES = 128 * 2**20
+# The largest run, 100,000 points in 100 dimensions, takes about 200 MB in UTF-8.
+MAX_BYTES = 256 * 2**20
 HEAD_BYTES = 2**16
 
 # UTF-32's mark comes first, because it starts with UTF-16's.

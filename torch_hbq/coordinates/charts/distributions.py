@@ -1,183 +1,165 @@
-"""Reading what users pass as a distribution: from torch, from SciPy, or a list of marginals."""
+"""Reading what users pass as inputs: distributions and numbers, alone or in a list or a dict."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from itertools import accumulate
+from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import torch
-from scipy import stats
 from torch import Tensor
 from torch import distributions as td
 
-from torch_hbq.coordinates.box import Box
-from torch_hbq.coordinates.charts.base import Chart, Product, check_dim
-from torch_hbq.coordinates.charts.limits import Interval
-from torch_hbq.coordinates.charts.scores import Gaussian, ScipyMarginals
-from torch_hbq.coordinates.charts.torch_families import (
-    chart_of_torch,
-    has_moving_support,
-    in_float64,
-    tensors_of,
-)
+from torch_hbq.coordinates.charts.base import check_dim
+from torch_hbq.coordinates.charts.dependent import Copula
+from torch_hbq.coordinates.charts.discrete import Fixed
+from torch_hbq.coordinates.charts.law import Factor, Law
+from torch_hbq.coordinates.charts.scipy_families import factor_of_scipy
+from torch_hbq.coordinates.charts.torch_families import factor_of_torch
 
-__all__ = ["Law", "read_distribution"]
+__all__ = ["GaussianCopula", "read_distribution", "read_factor"]
 
-# Where in the cube a distribution is looked at, to check it and to describe it.
-LANDMARKS = (0.375, 0.5, 0.5625)
-SCIPY_NORMAL = type(stats.multivariate_normal(0.0))
+# A correlation matrix may be this far from symmetry and a unit diagonal, as one in float32 is.
+CORRELATION_TOLERANCE = 1e-6
 
 
-@dataclass(frozen=True, eq=False)
-class _Factor:
-    """One distribution of a list.
+class GaussianCopula:
+    """Inputs that each have their own distribution, and whose normal scores are correlated.
 
-    Attributes:
-        name: The name of its family.
-        chart: Its chart.
-        tracked: The torch distribution, if autograd follows any of its parameters.
+    It stands wherever a distribution does: alone, or as an entry of a list or a dict.
+
+    Example:
+        >>> marginals = {"wind": stats.weibull_min(2, scale=9), "wave": stats.lognorm(0.4)}
+        >>> sea = GaussianCopula(marginals, [[1, 0.7], [0.7, 1]])
+
+    Args:
+        marginals: A list or a dict of ``k`` continuous distributions.
+        correlation: The ``k x k`` correlation matrix of the scores ``Phi^-1(F(x))``. For a rank
+            correlation ``r`` of Spearman's, that is ``2 sin(pi r / 6)``.
+
+    Raises:
+        ValueError: If a marginal is not continuous, or the matrix is not a correlation matrix.
     """
 
-    name: str
-    chart: Chart
-    tracked: td.Distribution | None = None
+    def __init__(self, marginals: Sequence[Any] | Mapping[str, Any], correlation: Any) -> None:
+        law = _read("marginals", marginals)
+        matrix = _checked_correlation(correlation, law.chart.num_columns).to(law.limits.device)
+        tracked = any(factor.tracked is not None for factor in law.factors)
+        if tracked or (matrix.requires_grad and torch.is_grad_enabled()):
+            raise ValueError("there is no gradient in the parameters of a copula; detach them")
+        chart = Copula([factor.chart for factor in law.factors], matrix.detach())
+        self._factor = Factor("GaussianCopula", chart, columns=law.columns)
+        self._shown = f"GaussianCopula({marginals!r}, {matrix.tolist()})"
 
-    def landmarks(self) -> Tensor:
-        """The ``3 x k`` points at `LANDMARKS` on the diagonal of the cube."""
-        lower = self.chart.box.lower
-        return self.chart.from_unit(lower.new_tensor(LANDMARKS).outer(torch.ones_like(lower)))
-
-    def limits(self) -> Tensor:
-        """The ``2 x k`` ends of the support, with their graph."""
-        if isinstance(self.tracked, td.Uniform):
-            return torch.stack([self.tracked.low, self.tracked.high]).reshape(2, -1)
-        return torch.stack([self.chart.box.lower, self.chart.box.upper])
+    def __repr__(self) -> str:
+        return self._shown
 
 
-class Law:
-    """A probability distribution, as a run needs it.
-
-    Attributes:
-        chart: The map onto it from the unit cube.
-        limits: The ``2 x d`` ends of its support, with their graph.
-        columns: If it was given as a dict, the axis or the axes that each name stands for.
-    """
-
-    def __init__(self, factors: list[_Factor], names: Sequence[str] = ()) -> None:
-        self._factors = factors
-        ends = [0, *accumulate(factor.chart.box.dim for factor in factors)]
-        self.columns: dict[str, int | slice] = {
-            name: first if last == first + 1 else slice(first, last)
-            for name, first, last in zip(names, ends, ends[1:], strict=False)
-        }
-        self.chart = Product([factor.chart for factor in factors])
-        self.limits = torch.cat([factor.limits() for factor in factors], -1)
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        """The name of each axis, or none."""
-        names = []
-        for name, place in self.columns.items():
-            if isinstance(place, int):
-                names.append(name)
-            else:
-                names += [f"{name}[{k}]" for k in range(place.stop - place.start)]
-        return tuple(names)
-
-    def log_tracked_density(self, X: Tensor) -> Tensor:
-        """``n`` log densities at ``n x d`` points, without the factors that have no graph."""
-        total = X.new_zeros(len(X))
-        for factor, (_, own) in zip(self._factors, self.chart.pieces(X), strict=True):
-            if factor.tracked is not None:
-                terms = factor.tracked.log_prob(own)
-                total = total + (terms if factor.tracked.event_shape else terms.sum(-1))
-        return total
-
-    def __str__(self) -> str:
-        """The families and some quantiles, which tell distributions apart in a journal."""
-        return ", ".join(
-            f"{factor.name} through "
-            + " ".join(f"{x:.10g}" for x in factor.landmarks().mT.flatten().tolist())
-            for factor in self._factors
+def _checked_correlation(correlation: Any, size: int) -> Tensor:
+    try:
+        given = correlation if isinstance(correlation, Tensor) else np.array(correlation, float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"correlation must be a matrix of numbers, got {correlation!r:.80}"
+        ) from error
+    matrix = torch.as_tensor(given, dtype=torch.float64)
+    if matrix.shape != (size, size):
+        raise ValueError(
+            f"correlation must have shape ({size}, {size}), with a row for each marginal, got "
+            f"{tuple(matrix.shape)}"
         )
+    exact = ((matrix + matrix.mT) / 2).fill_diagonal_(1.0)
+    rules = {
+        "hold finite numbers": matrix.isfinite().all(),
+        "be symmetric": (matrix - matrix.mT).abs().max() < CORRELATION_TOLERANCE,
+        "have ones on its diagonal": (matrix.diagonal() - 1).abs().max() < CORRELATION_TOLERANCE,
+        "be positive definite": torch.linalg.cholesky_ex(exact).info == 0,
+    }
+    for rule, holds in rules.items():
+        if not holds:
+            raise ValueError(f"correlation must {rule}, got {matrix.tolist()!s:.200}")
+    return exact
 
 
 def read_distribution(name: str, value: Any) -> Law:
     """Check the argument called ``name``, and make a `Law` of it."""
+    law = _read(name, value)
+    if not law.chart.dim:
+        raise ValueError(
+            f"every input of {name} is fixed, so there is nothing to integrate; call the function "
+            f"at {law.limits[0].tolist()}, or give an input a distribution"
+        )
+    check_dim(name, law.chart.dim)
+    return law
+
+
+def _read(name: str, value: Any) -> Law:
+    if not isinstance(value, (Mapping, list, tuple)):
+        factor = read_factor(name, value)
+        return Law([factor], factor.columns)
     names = list(value) if isinstance(value, Mapping) else []
     if not all(isinstance(each, str) for each in names):
         raise TypeError(f"the keys of {name} must be strings, got {names!r:.80}")
-    value = list(value.values()) if isinstance(value, Mapping) else value
-    items = list(value) if isinstance(value, (list, tuple)) else [value]
-    if not items:
+    if not value:
         raise ValueError(f"{name} must hold at least one distribution, got an empty list or dict")
-    factors = [_factor(name, item) for item in items]
-    check_dim(name, sum(factor.chart.box.dim for factor in factors))
-    for factor in factors:
-        points = factor.landmarks()
-        if not points.isfinite().all() or (
-            factor.chart.separable and (points.diff(dim=0) <= 0).any()
-        ):
-            raise ValueError(
-                f"{name} must be continuous, with valid parameters, but the quantiles of this "
-                f"{factor.name} are not finite and rising: {points.mT.tolist()}"
-            )
-    if len(devices := {str(factor.chart.box.lower.device) for factor in factors}) > 1:
-        raise ValueError(f"the parts of {name} are on different devices: {sorted(devices)}")
-    return Law(factors, names)
-
-
-def _factor(name: str, item: Any) -> _Factor:
-    if isinstance(item, td.Distribution):
-        return _from_torch(item)
-    if isinstance(item, SCIPY_NORMAL):
-        factor, failed = torch.linalg.cholesky_ex(torch.tensor(item.cov, dtype=torch.float64))
-        if failed:
-            raise ValueError(f"the covariance of {name} must be positive definite")
-        return _Factor("multivariate_normal", Gaussian(factor.new_tensor(item.mean), factor))
-    family = getattr(item, "dist", item)
-    if isinstance(family, stats.rv_discrete) or _is_discrete_variable(item):
-        raise TypeError(f"{name} must be continuous; sum over the values of a discrete one")
-    if isinstance(family, stats.rv_continuous):
-        if family is item and item.numargs:
-            raise TypeError(f"{name} must be frozen: call {item.name}(...) with its parameters")
-        return _from_scipy(name, family.name, item)
-    if hasattr(item, "iccdf") and not isinstance(item, type):
-        return _from_scipy(name, type(item).__name__, item)
-    raise TypeError(
-        f"{name} must be a torch.distributions object, a frozen scipy.stats distribution of one "
-        f"variable or a multivariate normal, or a list or dict of these, got {item!r:.80}"
-    )
-
-
-def _is_discrete_variable(item: Any) -> bool:
-    """Whether one of SciPy's newer random variables has an atom at its median."""
-    is_variable = hasattr(item, "iccdf") and hasattr(item, "pmf") and not isinstance(item, type)
-    return is_variable and bool(np.any(item.pmf(item.median()) > 0))
-
-
-def _from_scipy(name: str, family: str, item: Any) -> _Factor:
-    chart: Chart = ScipyMarginals(item)
-    if chart.box.lower.dim() > 1:
-        raise ValueError(f"the parameters of {name} must be numbers or vectors")
-    if family.lower() == "uniform":
-        chart = Interval(Box(chart.box.lower, chart.box.upper), normalised=True)
-    return _Factor(family, chart)
-
-
-def _from_torch(item: td.Distribution) -> _Factor:
-    while isinstance(item, td.Independent):
-        item = item.base_dist
-    item, family = in_float64(item), type(item).__name__
-    chart = chart_of_torch(item)
-    if not (torch.is_grad_enabled() and any(each.requires_grad for each in tensors_of(item))):
-        return _Factor(family, chart)
-    if has_moving_support(item) and not isinstance(item, td.Uniform):
+    entries = value.items() if isinstance(value, Mapping) else enumerate(value)
+    factors = [read_factor(f"{name}[{key!r}]", item) for key, item in entries]
+    devices = {f.chart.box.lower.device for f in factors if not isinstance(f.chart, Fixed)}
+    if len(devices) > 1:
         raise ValueError(
-            f"there is no gradient in the parameters of a {family}, whose support may move with "
-            "them; detach them, or transform a fixed distribution's points in the integrand"
+            f"the parts of {name} are on different devices: {sorted(map(str, devices))}"
         )
-    return _Factor(family, chart, item)
+    for place, factor in enumerate(factors):
+        if devices and isinstance(factor.chart, Fixed):
+            factors[place] = replace(
+                factor, chart=Fixed(factor.chart.box.lower.to(next(iter(devices))))
+            )
+    return Law.named(factors, names)
+
+
+def read_factor(name: str, item: Any) -> Factor:
+    """Check the one distribution or number that is called ``name``."""
+    try:
+        factor = _factor(item)
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"{name}: {error}") from error
+    points, chart = factor.chart.landmarks(), factor.chart
+    rising = any(chart.discrete) or not chart.separable or (points.diff(dim=0) > 0).all()
+    if not (points.isfinite().all() and rising):
+        raise ValueError(
+            f"{name} must have valid parameters and a support that is not empty, but the quantiles "
+            f"of this {factor.name} are not finite and rising: {points.mT.tolist()}"
+        )
+    return factor
+
+
+def _factor(item: Any) -> Factor:
+    if isinstance(item, Factor):
+        return item
+    if isinstance(item, GaussianCopula):
+        return item._factor
+    if isinstance(item, td.Distribution):
+        return factor_of_torch(item)
+    if isinstance(item, (Real, np.bool_)) or (
+        isinstance(item, (Tensor, np.ndarray)) and not item.ndim
+    ):
+        return _fixed(torch.as_tensor(item if isinstance(item, Tensor) else np.float64(item)))
+    if (factor := factor_of_scipy(item)) is None:
+        raise TypeError(
+            "an input must be a torch.distributions object, a scipy.stats distribution, a "
+            f"GaussianCopula or a number, alone or in a list or dict, got {item!r:.80}"
+        )
+    return factor
+
+
+def _fixed(value: Tensor) -> Factor:
+    if value.is_complex() or not value.isfinite():
+        raise ValueError(f"a fixed input must be a finite real number, got {value.item()}")
+    if value.requires_grad and torch.is_grad_enabled():
+        raise ValueError(
+            "there is no gradient in a fixed input; detach it, or let the function close over it"
+        )
+    return Factor("fixed", Fixed(value.detach().to(torch.float64, copy=True)))

@@ -23,10 +23,13 @@ __all__ = [
     "REACH",
     "Gaussian",
     "InverseCDF",
+    "Marginals",
     "ScipyMarginals",
     "ScoreChart",
     "log_bell",
     "probability",
+    "probability_between",
+    "score_of_tails",
 ]
 
 # The cube spans the scores within this of zero. The probability beyond is 6e-16 on each side.
@@ -46,6 +49,18 @@ def probability(z: Tensor) -> Tensor:
     return torch.special.erfc(-z / math.sqrt(2)) / 2
 
 
+def probability_between(low: Tensor, high: Tensor) -> Tensor:
+    """The standard normal probability between two scores, with its digits in either tail."""
+    from_below = probability(high) - probability(low)
+    return from_below.where(low < 0, probability(-low) - probability(-high))
+
+
+def score_of_tails(below: Tensor, above: Tensor) -> Tensor:
+    """The scores with these probabilities below and above them. The smaller one has the digits."""
+    z = below.new_tensor(special.ndtri(below.minimum(above).clamp_min(0).cpu().numpy()))
+    return z.where(below < above, -z)
+
+
 def _with_slope(value: Tensor, argument: Tensor, log_slope: Tensor) -> Tensor:
     """``value``, computed without a graph, with a derivative in ``argument``."""
     change = (argument - argument.detach()).where(argument.isfinite(), 0.0)
@@ -57,7 +72,7 @@ class ScoreChart(Chart):
 
     @property
     def truncated(self) -> list[bool]:
-        return [True] * self.box.dim
+        return [True] * self.dim
 
     @abstractmethod
     def point(self, z: Tensor) -> Tensor:
@@ -66,6 +81,10 @@ class ScoreChart(Chart):
     @abstractmethod
     def score(self, X: Tensor) -> Tensor:
         """Undo `point`."""
+
+    def log_marginals(self, X: Tensor) -> Tensor:
+        """The ``n x k`` log densities of each column, if they are continuous and independent."""
+        raise NotImplementedError
 
     def from_unit(self, unit: Tensor) -> Tensor:
         return self.point(_score_at(unit))
@@ -101,6 +120,9 @@ class Gaussian(ScoreChart):
     def log_density(self, X: Tensor) -> Tensor:
         return log_bell(self.score(X)).sum(-1) - self._factor.diagonal().log().sum()
 
+    def log_marginals(self, X: Tensor) -> Tensor:
+        return log_bell(self.score(X)) - self._factor.diagonal().log()
+
     def image(self, corners: Tensor) -> Tensor:
         z = _score_at(corners)
         z = z.where(z.abs() < REACH, z * math.inf)
@@ -108,7 +130,7 @@ class Gaussian(ScoreChart):
         return self._mean + terms.sort(0).values.sum(-1)
 
 
-class _Marginals(ScoreChart):
+class Marginals(ScoreChart):
     """Independent axes, whose quantiles are computed without a graph."""
 
     @abstractmethod
@@ -127,9 +149,12 @@ class _Marginals(ScoreChart):
         X = self._quantile(z.detach())
         return _with_slope(X, z, self._log_slope(z.detach(), X)) if z.requires_grad else X
 
-    def log_density(self, X: Tensor) -> Tensor:
+    def log_marginals(self, X: Tensor) -> Tensor:
         z = self._rank(X.detach())
-        return (log_bell(z) - self._log_slope(z, X.detach())).sum(-1)
+        return log_bell(z) - self._log_slope(z, X.detach())
+
+    def log_density(self, X: Tensor) -> Tensor:
+        return self.log_marginals(X).sum(-1)
 
     def score(self, X: Tensor) -> Tensor:
         z = self._rank(X.detach())
@@ -137,7 +162,7 @@ class _Marginals(ScoreChart):
         return _with_slope(z, X, -self._log_slope(z, X.detach())) if X.requires_grad else z
 
 
-class ScipyMarginals(_Marginals):
+class ScipyMarginals(Marginals):
     """A continuous SciPy distribution, whose parameters may be vectors. Both tails keep digits."""
 
     def __init__(self, distribution: Any, device: torch.device | None = None) -> None:
@@ -160,15 +185,13 @@ class ScipyMarginals(_Marginals):
         return self._call("ppf", tail).where(z < 0, self._call("isf", tail))
 
     def _rank(self, X: Tensor) -> Tensor:
-        below, above = self._call("cdf", X), self._call("sf", X)
-        z = X.new_tensor(special.ndtri(below.minimum(above).clamp_min(0).cpu().numpy()))
-        return z.where(below < above, -z)
+        return score_of_tails(self._call("cdf", X), self._call("sf", X))
 
     def _log_slope(self, z: Tensor, X: Tensor) -> Tensor:
         return log_bell(z) - self._call("logpdf", X)
 
 
-class InverseCDF(_Marginals):
+class InverseCDF(Marginals):
     """``k`` distributions of which only the inverse CDF is known, as a function on tensors.
 
     Args:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -13,11 +13,20 @@ from torch import Tensor
 from torch import distributions as td
 
 from torch_hbq.coordinates.box import Box
-from torch_hbq.coordinates.charts.base import Chart, check_dim
+from torch_hbq.coordinates.charts.base import Chart, Product, check_dim
+from torch_hbq.coordinates.charts.dependent import Simplex
+from torch_hbq.coordinates.charts.derived import Mixture
+from torch_hbq.coordinates.charts.discrete import (
+    Discrete,
+    Fixed,
+    chart_of_integers,
+    chart_of_values,
+)
+from torch_hbq.coordinates.charts.law import Factor
 from torch_hbq.coordinates.charts.limits import Interval
 from torch_hbq.coordinates.charts.scores import Gaussian, InverseCDF, ScipyMarginals
 
-__all__ = ["TWINS", "chart_of_torch", "has_moving_support", "in_float64", "tensors_of"]
+__all__ = ["DISCRETE_TWINS", "TWINS", "factor_of_torch"]
 
 # Torch has no inverse CDF for some of these, and for the rest one that loses the upper tail to the
 # round-off of 1 - p. Each entry names the parameters, and makes SciPy's twin from them.
@@ -38,8 +47,31 @@ TWINS: dict[type, tuple[str, Callable[..., Any]]] = {
     td.StudentT: ("df loc scale", stats.t),
     td.Weibull: ("concentration scale", lambda shape, scale: stats.weibull_min(shape, 0, scale)),
 }
+DISCRETE_TWINS: dict[type, tuple[str, Callable[..., Any]]] = {
+    td.Bernoulli: ("probs", stats.bernoulli),
+    td.Binomial: ("total_count probs", stats.binom),
+    td.Geometric: ("probs", lambda p: stats.geom(p, -1)),
+    td.NegativeBinomial: ("total_count probs", lambda count, p: stats.nbinom(count, 1 - p)),
+    td.Poisson: ("rate", stats.poisson),
+}
 NORMALS = (td.MultivariateNormal, td.LowRankMultivariateNormal)
 HOLDERS = (td.Distribution, td.Transform)
+
+
+def factor_of_torch(item: td.Distribution) -> Factor:
+    """The factor for a distribution, which later changes to its parameters do not reach."""
+    while isinstance(item, td.Independent):
+        item = item.base_dist
+    item, family = in_float64(item), type(item).__name__
+    chart = chart_of_torch(item)
+    if not (torch.is_grad_enabled() and any(each.requires_grad for each in tensors_of(item))):
+        return Factor(family, chart)
+    if has_moving_support(item) and not (isinstance(item, td.Uniform) or all(chart.discrete)):
+        raise ValueError(
+            f"there is no gradient in the parameters of a {family}, whose support may move with "
+            "them; detach them, or transform a fixed distribution's points in the integrand"
+        )
+    return Factor(family, chart, item)
 
 
 def in_float64(value: Any, copies: dict[int, Any] | None = None) -> Any:
@@ -77,6 +109,8 @@ def tensors_of(distribution: td.Distribution) -> Iterator[Tensor]:
 
 def has_moving_support(distribution: td.Distribution) -> bool:
     """Whether the support of this kind of distribution may depend on its parameters."""
+    if isinstance(distribution, td.MixtureSameFamily):
+        return has_moving_support(distribution.component_distribution)
     support: Any = type(distribution).support
     return isinstance(support, property)
 
@@ -91,7 +125,7 @@ def chart_of_torch(distribution: Any) -> Chart:
             f"a draw from the distribution must be a number or a vector, but that of this {name} "
             f"has shape {tuple(shape)}"
         )
-    check_dim("the distribution", shape.numel())
+    check_dim("the distribution", shape.numel() - (kind is td.Dirichlet))
 
     def vector(parameter: str) -> Tensor:
         return getattr(distribution, parameter).detach().expand(shape).reshape(-1)
@@ -103,14 +137,40 @@ def chart_of_torch(distribution: Any) -> Chart:
     if kind is td.Uniform:
         return Interval(Box(vector("low"), vector("high")), normalised=True)
     device = next((tensor.device for tensor in tensors_of(distribution)), None)
-    if kind in TWINS:
-        names, twin = TWINS[kind]
-        return ScipyMarginals(twin(*(vector(each).cpu().numpy() for each in names.split())), device)
+    if kind is td.Dirichlet:
+        return Simplex(vector("concentration"))
+    if kind is td.Categorical:
+        rows = np.atleast_2d(distribution.probs.detach().cpu().numpy())
+        return Product([chart_of_values(np.arange(len(row)), row, device) for row in rows])
+    if kind is td.MixtureSameFamily:
+        return _chart_of_mixture(distribution)
+    for twins, make in ((TWINS, ScipyMarginals), (DISCRETE_TWINS, chart_of_integers)):
+        if kind in twins:
+            names, twin = twins[kind]
+            return make(twin(*(vector(each).cpu().numpy() for each in names.split())), device)
     try:
         like = torch.zeros(shape.numel(), dtype=torch.float64, device=device)
         return InverseCDF(distribution.icdf, like)
     except NotImplementedError as error:
         raise TypeError(
             f"{name} has no inverse CDF (icdf); if it is continuous, multiply its density into the "
-            "integrand and use integrate, and if it is discrete, sum over its values"
+            "integrand and use integrate, and if it is discrete, list its values in "
+            "scipy.stats.rv_discrete"
         ) from error
+
+
+def _chart_of_mixture(mixture: td.MixtureSameFamily) -> Chart:
+    if mixture.batch_shape or mixture.event_shape:
+        raise ValueError(
+            "a mixture must be of one variable; list several mixtures one by one, and for "
+            "components of several variables, let a Categorical input choose in the function"
+        )
+    weights = mixture.mixture_distribution.probs.detach()
+    components = chart_of_torch(mixture.component_distribution)
+    if not any(components.discrete):
+        return Mixture(components, weights)
+    parts = cast(list[Discrete | Fixed], cast(Product, components).charts)
+    values = torch.cat([each.values for each in parts]).unique()
+    masses = mixture.log_prob(values).exp().nan_to_num()
+    ends = float(components.box.lower.min()), float(components.box.upper.max())
+    return chart_of_values(values.cpu().numpy(), masses.cpu().numpy(), weights.device, ends)

@@ -59,20 +59,22 @@ class LogDensity(TreeFamily[DensityLeaf]):
         return setting.logarithmic and setting.is_law
 
     def rivalled(self, setting: Setting) -> bool:
-        return setting.chart.box.dim <= MOST_RIVALLED_AXES
+        return setting.chart.dim <= MOST_RIVALLED_AXES
 
     def design(self, setting: Setting, sampler: Sampler) -> Tensor:
         z = DESIGN_WIDTH * torch.special.ndtri(sampler.sobol(_design_size(setting) - 1))
         return NormalScores.of(setting.chart).to_unit(torch.cat([torch.zeros_like(z[:1]), z]))
 
     def coordinates(self, setting: Setting) -> Survey:
-        scores, dim = NormalScores.of(setting.chart), setting.chart.box.dim
+        scores, dim = NormalScores.of(setting.chart), setting.chart.dim
         levels = setting.start.new_tensor([[-1.5], [-0.5], [0.5], [1.5]]).expand(-1, dim)
-        symmetries = Symmetries.of(setting.chart.from_unit(scores.to_unit(levels)).cpu().numpy())
+        free = [axis is not None for axis in setting.chart.axes]
+        quantiles = setting.chart.from_unit(scores.to_unit(levels))[:, free]
+        symmetries = Symmetries.of(quantiles.cpu().numpy())
         starts = scores.from_unit(setting.start).cpu().numpy()
         size = min(_design_size(setting) + len(starts), setting.budget)
         nothing = Terrain(np.empty((0, dim)), np.empty(0), 0.0)
-        bounded = setting.chart.box.width.isfinite().cpu().numpy()
+        bounded = setting.chart.box.width[free].isfinite().cpu().numpy()
         return Survey(scores, symmetries, bounded, setting.budget, size, starts, nothing)
 
     def fit_regions(self, regions: Sequence[Region[DensityLeaf]]) -> list[DensityLeaf]:
@@ -112,4 +114,4 @@ class LogDensity(TreeFamily[DensityLeaf]):
 
 
 def _design_size(setting: Setting) -> int:
-    return 3 * setting.chart.box.dim + 4
+    return 3 * setting.chart.dim + 4

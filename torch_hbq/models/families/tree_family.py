@@ -6,7 +6,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import ClassVar, Generic, TypeVar
 
 from torch import Tensor
 
@@ -45,7 +45,13 @@ class Region(Generic[Model]):
 
 
 class TreeFamily(ModelFamily, Generic[Model]):
-    """A family that works in coordinates of its own, and so competes with a whole tree."""
+    """A family that works in coordinates of its own, and so competes with a whole tree.
+
+    Attributes:
+        takes_discrete: Whether its models sum over the cells that `Chart.steps` gives.
+    """
+
+    takes_discrete: ClassVar[bool] = False
 
     def fit(self, leaves: Sequence[Leaf]) -> list[Leaf | None]:
         """It has no model for a leaf of another tree."""
