@@ -154,7 +154,7 @@ class DenseGP(ExactGP):
         training, self.training = self.training, False
         try:
             with self._predicting(mean_only):
-                return super().__call__(X, marginal=marginal or mean_only)
+                return super().__call__(X, marginal=marginal)
         finally:
             self.training = training
 
@@ -168,7 +168,9 @@ class DenseGP(ExactGP):
         solved = self.prediction_strategy.lik_train_train_covar.batch_shape
         batch = torch.broadcast_shapes(X.shape[:-2], solved)
         cross = (scale * (gram(kernel, X, self._points) + offset)).expand(*batch, -1, -1)
-        if marginal:
+        if settings.skip_posterior_variances.on():
+            own = DiagLinearOperator(cross.new_zeros(cross.shape[:-1]))
+        elif marginal:
             own = DiagLinearOperator((scale * (variances(kernel, X) + offset)).expand(*batch, -1))
         else:
             own = DenseLinearOperator(

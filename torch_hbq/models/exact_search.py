@@ -41,10 +41,16 @@ class _Model(NamedTuple):
 
 
 class ExactSearch:
-    """Scores one problem's trials through `ExactGP` objects, one for each choice of kernels."""
+    """Scores one problem's trials through `ExactGP` objects, one for each choice of kernels.
+
+    Args:
+        problem: The problem.
+        least_nugget: A nugget above the sample's own makes the likelihood's peaks wider.
+    """
 
     @torch.inference_mode(False)
-    def __init__(self, problem: FitProblem) -> None:
+    def __init__(self, problem: FitProblem, least_nugget: float = 0.0) -> None:
+        self._nugget = max(problem.sample.nugget, least_nugget)
         self.problem, self._sample = problem, problem.sample
         self._models: dict[AxisKernels, _Model] = {}
         self._scored: dict[tuple[object, ...], list[Entry]] = {}
@@ -84,6 +90,7 @@ class ExactSearch:
                 variables, sets_scale = Variables(product_kernel(kernels, ones), sample.dim), False
             kernel = copied(variables.module, sample.X.device)
             likelihood = ExactLikelihood(sample, kernel, self.problem.constant_mean, sets_scale)
+            likelihood.gp.nugget = self._nugget
             self._models[kernels] = _Model(likelihood, variables, kernel)
         return self._models[kernels]
 
@@ -179,6 +186,8 @@ class ExactSearch:
     @torch.enable_grad()
     def polish(self, start: Entry, searching: bool) -> Entry:
         """The best entry that L-BFGS-B finds from this one, over all of its parameters."""
+        if not start.score > -math.inf:
+            return start
         trial, variables = start.trial, self._model(start.trial.kernels).variables
         origin = np.append(self._vector(trial), trial.log_noise_ratio)
         bounds = np.c_[[variables.lower, variables.upper], LOG_NOISE_RATIO_RANGE]

@@ -22,6 +22,7 @@ from torch_hbq.models.sample import (
     Hypothesis,
 )
 from torch_hbq.models.template import KernelTemplate, Parameters
+from torch_hbq.models.wave_scan import scan_waves
 from torch_hbq.support.pooling import pooled
 
 __all__ = ["fit"]
@@ -114,10 +115,14 @@ class _Ranking:
         if self.problem.space.thin and len(self.problem.sample) >= SHARP_FROM:
             leaders += [e for e in contenders if all(k.analytic for k in e.trial.kernels)][:1]
         if self.exact and count > 1:
-            ranked = sorted(self._best.values(), key=_SCORE)
-            best = {e.trial.kernels: e for e in ranked if _is_template(e.trial.kernels[0])}
-            leaders += best.values()
+            leaders += self.templates()
         return list(dict.fromkeys(leaders))
+
+    def templates(self) -> list[Entry]:
+        """The best entry of each `KernelTemplate`."""
+        ranked = sorted(self._best.values(), key=_SCORE)
+        best = {e.trial.kernels: e for e in ranked if _is_template(e.trial.kernels[0])}
+        return list(best.values())
 
     def best(self) -> Entry:
         return max(self._best.values(), key=_SCORE)
@@ -305,6 +310,13 @@ def _polish_leaders(evaluate: Likelihoods, rankings: Sequence[_Ranking], count: 
         ranking.polished.add(ranking.best())
 
 
+def _try_waves(ranking: _Ranking) -> None:
+    if ranking.exact and ranking.searching:
+        for entry in ranking.templates():
+            if entry.trial.kernels[0].variables(entry.trial.sample.dim).waves:
+                ranking.add(scan_waves(ranking.exact, entry.trial))
+
+
 def _rank(problems: Sequence[FitProblem]) -> list[_Ranking]:
     """All problems advance together, stage by stage."""
     rankings = [_Ranking(problem) for problem in problems]
@@ -312,6 +324,8 @@ def _rank(problems: Sequence[FitProblem]) -> list[_Ranking]:
     _try(evaluate, rankings, _coarse_scan)
     _try(evaluate, rankings, _fine_scan)
     _polish_leaders(evaluate, rankings, POLISHED)
+    for ranking in rankings:
+        _try_waves(ranking)
     _try(evaluate, rankings, _axis_scan)
     _polish_leaders(evaluate, rankings, 1)
     return rankings

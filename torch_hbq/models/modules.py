@@ -31,7 +31,7 @@ __all__ = [
 
 Module = TypeVar("Module", bound=nn.Module)
 
-PROBE_POINTS = 8
+PROBE_POINTS, DIAGONAL_CHUNK = 8, 256
 _OPERATIONS: dict[type, Any] = {kernels.AdditiveKernel: torch.add, kernels.ProductKernel: torch.mul}
 # GPyTorch's settings are global, so two threads must not save and restore them in turns.
 _SETTINGS_LOCK = RLock()
@@ -122,8 +122,8 @@ def variances(kernel: Kernel, X: Tensor) -> Tensor:
     """``... x q`` prior variances at ``... x q x d`` points."""
     if isinstance(kernel, ProductKernel) and kernel.active_dims is None:
         return kernel.variance(X)
-    # GPyTorch takes the diagonal itself if a kernel ignores ``diag``.
-    return to_dense(kernel(X, diag=True))
+    # A kernel may ignore ``diag``. GPyTorch then takes the diagonal of its whole matrix.
+    return torch.cat([to_dense(kernel(x, diag=True)) for x in X.split(DIAGONAL_CHUNK, -2)], -1)
 
 
 @lru_cache(maxsize=32)

@@ -144,10 +144,10 @@ class Parameters(NamedTuple):
 
     @classmethod
     def of(cls, template: Template, known: Parameters | None, dim: int) -> Parameters:
-        """The known parameters if they are this template's, and else its given ones."""
+        """The known parameters if they are this template's, and else where a search starts."""
         if known is not None and known.template.source is template.source:
             return known
-        return cls.split(template, template.variables(dim).given, dim)[0]
+        return cls.split(template, template.variables(dim).distinct, dim)[0]
 
     def vector(self, log_lengthscale: Array) -> Array:
         """Undo `split`, within the bounds."""
@@ -213,8 +213,8 @@ def kernel_name(kernel: Kernel) -> str:
 
 @contextmanager
 def _own_random_state() -> Iterator[None]:
-    """Some kernels draw random features when they are first called."""
-    with torch.random.fork_rng(devices=[]):
+    """For the first calls of a kernel on the CPU, in which some draw random features."""
+    with torch.random.fork_rng(devices=[]), torch.device("cpu"):
         torch.default_generator.manual_seed(0)
         yield
 

@@ -106,6 +106,13 @@ class Variables:
     def __len__(self) -> int:
         return self._blocks[-1].rows.stop if self._blocks else 0
 
+    @property
+    def distinct(self) -> Array:
+        """`given`, with equal lengthscales on the same axes moved apart, which no gradient does."""
+        rows = np.column_stack([self.given, self.lengthscales])
+        repeats = np.tril((rows[:, None] == rows).all(-1), -1).sum(1)
+        return self.given - repeats * self.lengthscales.any(1)
+
     def clipped(self, vector: Array) -> Array:
         """A vector, brought within the bounds."""
         return vector.clip(self.lower, self.upper)
