@@ -12,7 +12,7 @@ from torch_hbq.coordinates.box import Box
 from torch_hbq.kernels.ordering import smoothness
 from torch_hbq.models.priors import Array, LengthscalePrior
 from torch_hbq.models.sample import AxisKernels, Engine, Hypothesis, Sample
-from torch_hbq.models.template import KernelTemplate, Template, check_module, is_plain
+from torch_hbq.models.template import KernelTemplate, Template, is_plain
 
 __all__ = ["Effort", "Engine", "Fit", "FitProblem", "ModelSpace"]
 
@@ -49,14 +49,6 @@ class ModelSpace:
     def mean_template(self) -> Template | None:
         """The private copy of `mean`."""
         return None if self.mean is None else Template(self.mean)
-
-    def check(self, dim: int) -> None:
-        """Raise a ValueError unless every kernel and the mean suit a GP on ``dim`` axes."""
-        for part in filter(None, (*self.kernels, self.mean_template)):
-            if isinstance(part, Template):
-                part.variables(dim)
-            else:
-                check_module(part, dim)
 
 
 class Effort(Enum):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import NamedTuple
@@ -24,7 +24,7 @@ __all__ = [
     "KernelTemplate",
     "Parameters",
     "Template",
-    "check_module",
+    "check_modules",
     "is_plain",
     "is_restricted",
     "kernel_name",
@@ -53,7 +53,7 @@ class Template:
             ValueError: If it cannot be evaluated there.
         """
         if dim not in self._variables:
-            check_module(self._module, dim)
+            _check(self._module, dim)
             self._variables[dim] = Variables(self._on_axes(dim), dim)
         return self._variables[dim]
 
@@ -170,9 +170,9 @@ def is_plain(kernel: Kernel) -> bool:
     return (
         isinstance(kernel, ProductKernel)
         and kernel.active_dims is None
-        and [name for name, p in kernel.named_parameters() if p.requires_grad]
-        == ["raw_lengthscale"]
-        and not (any(kernel.named_priors()) or any(kernel.named_constraints()))
+        and kernel.raw_lengthscale.requires_grad
+        and len(kernel._parameters) == 1
+        and not (kernel._modules or kernel._priors)  # a constraint is a module too
         and (not isinstance(kernel, PerAxis) or all(map(is_plain, kernel.kernels)))
     )
 
@@ -219,16 +219,21 @@ def _own_random_state() -> Iterator[None]:
         yield
 
 
+def check_modules(kernels: Sequence[Kernel], mean: nn.Module | None, dim: int) -> None:
+    """Raise a ValueError unless all kernels and any mean suit one GP on ``dim`` axes."""
+    for module in [*kernels, *([] if mean is None else [mean])]:
+        _check(module if is_plain(module) else copied(module, CPU), dim)
+
+
 @torch.no_grad()
-def check_module(module: nn.Module, dim: int) -> None:
-    """Raise a ValueError unless a kernel or a mean on the CPU suits one GP on ``dim`` axes."""
+def _check(module: nn.Module, dim: int) -> None:
     is_kernel, X = isinstance(module, Kernel), probe_points(dim, CPU)
     label = f"kernel {kernel_name(module)}" if is_kernel else f"mean {type(module).__name__}"
     if shape := tuple(getattr(module, "batch_shape", ())):
         raise ValueError(f"the {label} must not be a batch, but has the batch shape {shape}")
     if is_kernel and module.active_dims is None and module.ard_num_dims not in (None, dim):
         raise ValueError(f"the {label} has {module.ard_num_dims} axes, but the limits have {dim}")
-    if is_kernel and is_plain(module):
+    if is_plain(module):
         return
     try:
         with _own_random_state():

@@ -17,7 +17,7 @@ from torch_hbq.models.template import Parameters
 
 __all__ = ["scan_waves"]
 
-NUGGETS = (1e-2, 1e-5)
+NUGGETS = (1e-1, 1e-4)
 # In cycles per box width. A peak is about this wide.
 FREQUENCY_STEP = 0.25
 # The frequencies tried for all of a kernel's waves together, and the fewest for each.

@@ -13,6 +13,7 @@ from torch_hbq.coordinates.cells import Cells
 from torch_hbq.coordinates.domain import Domain, Limits
 from torch_hbq.models.families import TreeFamily
 from torch_hbq.models.family import Setting
+from torch_hbq.models.template import check_modules
 from torch_hbq.run.errors import IntegrandError
 from torch_hbq.run.evaluation_log import MAX_EVALUATIONS, EvaluationLog, Noise
 from torch_hbq.run.loop import status_of
@@ -93,7 +94,7 @@ class Integrator:
             check_number("atol", atol, least=0),
         )
         self._log, self._domain = ledger, ledger.domain
-        self.method.model_space.check(self._domain.dim)
+        check_modules(self.method.kernels, self.method.mean, self._domain.dim)
         seed = check_count("seed", seed, least=0)
         self._sampler = Sampler(self._domain.dim, seed, self._domain.device)
         domain, goal = self._domain, self._goal
