@@ -26,7 +26,7 @@ def test_a_rules_error_is_reported_and_lies_within_the_error_bar(dim):
     assert exact.integral.rule_variance == 0
     assert 0 < numerical.integral.rule_variance < 0.1 * numerical.integral.variance
     assert abs(numerical.mean - exact.mean) < 0.2 * exact.variance.sqrt()
-    assert 1 <= numerical.variance / exact.variance < 2
+    assert 0.9 < numerical.variance / exact.variance < 1.3
     assert numerical.variance.item() == near(
         (numerical.integral.variance + numerical.integral.rule_variance).item()
     )

@@ -188,6 +188,15 @@ def test_a_linear_mean_takes_the_trend_in_place_of_the_constant():
     assert result.mean.item() == near(1.5, abs=1e-4)
 
 
+def test_a_mean_that_could_pass_through_every_point_stays_as_given():
+    mean = means.LinearMean(2)
+    for each in mean.parameters():
+        each.data.zero_()
+    result, without = (fitted(X[:3], wave(X[:3]), mean=each) for each in (mean, None))
+    assert not result.leaves[0].gp.mean_module.weights.any()
+    assert result.std.item() == near(without.std.item(), rel=0.5)
+
+
 def test_a_mean_that_is_not_linear_is_fitted_and_integrated():
     x = torch.cat([LINE, tensor([[1.0]])])
     result = fitted(x, (3 * x[:, 0]).exp(), mean=Growth())

@@ -195,7 +195,7 @@ class ExactSearch:
         if self._mean is not None and trial.mean is not None:
             mean = self._mean.start(start.column, np.array(trial.mean.offsets))
             origin, units = np.r_[origin, mean.vector], np.r_[units, self._mean.units(mean)]
-            bounds = np.c_[bounds, [self._mean.variables.lower, self._mean.variables.upper]]
+            bounds = np.c_[bounds, self._mean.bounds]
         first = self._evaluate(start, origin)
         found = [start]
         # L-BFGS-B's first step is the gradient itself, so no entry of that may exceed 1.

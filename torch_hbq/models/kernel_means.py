@@ -25,6 +25,7 @@ __all__ = [
     "gauss_legendre",
     "is_affine",
     "rule_size",
+    "sobol_rule",
 ]
 
 # Above this dimension, a grid whose nodes must be visited one by one has too few per axis.
@@ -65,13 +66,16 @@ def box_rule(box: Box, size: int) -> tuple[Tensor, Tensor]:
     """At least ``size`` nodes (``... x m x d``) in each box, and their ``... x m`` weights."""
     dim, device = box.dim, box.lower.device
     if dim > MAX_DENSE_GRID_DIM:
-        nodes = Sampler(dim, size, device).scrambled(1 << (size - 1).bit_length())
-        weights = torch.full_like(nodes[:, 0], 1 / len(nodes))
-    else:
-        rule = gauss_legendre(math.ceil(size ** (1 / dim)), device)
-        nodes, factors = (torch.cartesian_prod(*[each] * dim).view(-1, dim) for each in rule)
-        weights = factors.prod(-1)
-    return box.from_unit(nodes), box.volume.unsqueeze(-1) * weights
+        return sobol_rule(box, size)
+    rule = gauss_legendre(math.ceil(size ** (1 / dim)), device)
+    nodes, factors = (torch.cartesian_prod(*[each] * dim).view(-1, dim) for each in rule)
+    return box.from_unit(nodes), box.volume.unsqueeze(-1) * factors.prod(-1)
+
+
+def sobol_rule(box: Box, size: int) -> tuple[Tensor, Tensor]:
+    """`box_rule` with fixed Sobol nodes."""
+    nodes = Sampler(box.dim, size, box.lower.device).scrambled(1 << (size - 1).bit_length())
+    return box.from_unit(nodes), box.volume.unsqueeze(-1) * nodes.new_ones(len(nodes)) / len(nodes)
 
 
 def box_covariances(kernel: Kernel, boxes: Box) -> Tensor:

@@ -32,10 +32,19 @@ class MeanStart(NamedTuple):
 
 
 class MeanFit:
-    """A working copy of a mean, on a sample's points."""
+    """A working copy of a mean, on a sample's points.
+
+    Attributes:
+        bounds: ``2 x p`` limits. They keep the given values while the mean has as many parameters
+            as there are points, since it could then pass through them all and leave no error bar.
+    """
 
     def __init__(self, template: Template, sample: Sample) -> None:
         self.template, self.variables = template, template.variables(sample.dim)
+        variables, free = self.variables, len(self.variables) < len(sample)
+        self.bounds = np.array(
+            [variables.lower, variables.upper] if free else [variables.given] * 2
+        )
         self.module = copied(self.variables.module, sample.X.device)
         self._X, self._columns = sample.X.detach().clone(), sample.columns.detach().clone()
 
@@ -45,7 +54,8 @@ class MeanFit:
 
     @torch.no_grad()
     def start(self, column: int, vector: Array) -> MeanStart:
-        """The mean at these values."""
+        """The mean at these values, within the bounds."""
+        vector = vector.clip(*self.bounds)
         self.variables.load(self.module, torch.from_numpy(vector))
         return MeanStart(column, vector, self.residuals(column), float(log_prior(self.module)))
 
@@ -54,8 +64,7 @@ class MeanFit:
         best = self.start(column, self.variables.given)
         for _ in range(GAUSS_NEWTON_STEPS if len(self.variables) else 0):
             step = np.linalg.lstsq(self._jacobian(best), -best.residuals.cpu().numpy())[0]
-            vectors = (self.variables.clipped(best.vector + share * step) for share in STEP_SHARES)
-            tried = (self.start(column, vector) for vector in vectors)
+            tried = (self.start(column, best.vector + share * step) for share in STEP_SHARES)
             better = next((t for t in tried if t.residuals.norm() < best.residuals.norm()), None)
             if better is None:
                 break
@@ -71,7 +80,8 @@ class MeanFit:
         """``n x p`` derivatives of the residuals."""
 
         def residuals(vector: Array) -> Array:
-            return self.start(start.column, vector).residuals.cpu().numpy()
+            self.variables.load(self.module, torch.from_numpy(vector))
+            return self.residuals(start.column).detach().cpu().numpy()
 
         if not len(start.vector):
             return np.empty((len(self._X), 0))

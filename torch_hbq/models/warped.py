@@ -23,7 +23,7 @@ from torch_hbq.models.functionals import (
 )
 from torch_hbq.models.gp_batch import GPBatch, Projection
 from torch_hbq.models.grouping import batch_entries, padded, trimmed
-from torch_hbq.models.kernel_means import MAX_DENSE_GRID_DIM, gauss_legendre, rule_size
+from torch_hbq.models.kernel_means import MAX_DENSE_GRID_DIM, gauss_legendre, rule_size, sobol_rule
 from torch_hbq.support.sampling import Sampler
 from torch_hbq.warps import Warp
 
@@ -36,6 +36,8 @@ MAX_GRID_NODES = 2**20
 MAX_AXIS_NODES = 400
 # The limits for a kernel that is no product, which is evaluated at each node in turn.
 MAX_DENSE_NODES, MAX_DENSE_AXIS_NODES = 2**16, 2048
+# Sobol nodes take the place of a grid in a variance if they lower it to this share.
+CLEARLY_LESS = 0.95
 # The first grid has about this many nodes per data point, so that it sees the gaps between them.
 NODES_PER_POINT = 6
 # Above this dimension a grid has too few nodes per axis, and importance sampling takes over.
@@ -191,12 +193,17 @@ def _on_grids(gps: GPBatch, warp: Warp, whole: Box) -> list[Integral]:
 def _on_dense_grids(single: GPBatch, warp: Warp, box: Box) -> Integral:
     """For a kernel that is no product. Only the mean is refined, since a variance costs more."""
     whole, dim = Box(box.lower.view(1, -1), box.upper.view(1, -1)), box.dim
-    order = math.ceil(rule_size(single.sizes[0]) ** (1 / dim))
+    order = math.ceil((size := rule_size(single.sizes[0])) ** (1 / dim))
     most = min(MAX_DENSE_AXIS_NODES, round(MAX_DENSE_NODES ** (1 / dim)))
     rule = _zoomed(single, warp, whole, order)
     weights = (rule.weights * warp.slope(rule.latent)).flatten(1)
     linearised = PointSum(grid_nodes(rule.coordinates), weights)
     projection = single.project(linearised)
+    # A sum's own error adds to its variance. Under a rough kernel, that of a grid is the larger.
+    if warp.linear and dim > 1:
+        other = single.project(scattered := PointSum(*sobol_rule(whole, size)))
+        if other.variance < CLEARLY_LESS * projection.variance:
+            linearised, projection = scattered, other
     while True:
         order = max(min(math.ceil(order * GRID_GROWTH), most), order + 1)
         before, rule = rule.mean, _GridRule(single, warp, rule.box, whole, order)
