@@ -12,9 +12,6 @@ from torch import Tensor
 from torch_hbq.analysis.estimate import Estimate
 from torch_hbq.analysis.parts import Part
 from torch_hbq.analysis.process import TINY, Sites, TreeProcess
-from torch_hbq.coordinates.box import Box
-from torch_hbq.models.leaf import Leaf
-from torch_hbq.models.warped import integrals
 
 __all__ = ["ConditionedEstimate"]
 
@@ -56,9 +53,5 @@ class ConditionedEstimate(Estimate):
         covariances = sites.mean.new_zeros(inside.shape)
         if not inside.any():
             return covariances
-        if not isinstance(leaf, Leaf):
-            raise TypeError(f"a {type(leaf).__name__} cannot be integrated after conditioning")
-        box = Box(*leaf.box.to_unit(torch.stack([part.box.lower, part.box.upper])))
-        restricted = Leaf(leaf.fit, leaf.single, *integrals(leaf.single, leaf.warp, box))
-        own = restricted.covariance_with_integral(sites.local[inside], sites.whitened[inside])
+        own = leaf.covariance_with_part(part.box, sites.local[inside], sites.whitened[inside])
         return covariances.masked_scatter(inside, part.factor * math.sqrt(part.node.widening) * own)

@@ -34,6 +34,10 @@ class Coordinates:
         """
         return None
 
+    def admitted(self, points: Tensor) -> Tensor:
+        """Those of ``q x d`` points that may be evaluated, whichever tree wants them."""
+        return points
+
     def spared(self) -> Coordinates:
         """These coordinates, once told that the models can spare evaluations for them."""
         return self

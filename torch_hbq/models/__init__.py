@@ -4,5 +4,15 @@ from torch_hbq.models.density import LogDensity
 from torch_hbq.models.families import BandLimited, ModelFamily, Radial, Shortened
 from torch_hbq.models.gp import LeafGP
 from torch_hbq.models.leaf import Leaf
+from torch_hbq.models.polynomial import Polynomials
 
-__all__ = ["BandLimited", "Leaf", "LeafGP", "LogDensity", "ModelFamily", "Radial", "Shortened"]
+__all__ = [
+    "BandLimited",
+    "Leaf",
+    "LeafGP",
+    "LogDensity",
+    "ModelFamily",
+    "Polynomials",
+    "Radial",
+    "Shortened",
+]

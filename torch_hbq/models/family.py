@@ -139,6 +139,10 @@ class LeafModel(ABC):
     def covariance_with_integral(self, local: Tensor, whitened: Tensor) -> Tensor:
         """``q`` posterior covariances of ``z`` with the integral, before any widening."""
 
+    def covariance_with_part(self, box: Box, local: Tensor, whitened: Tensor) -> Tensor:
+        """`covariance_with_integral` for the integral over a part of `box`."""
+        raise TypeError(f"a {type(self).__name__} cannot be integrated after conditioning")
+
     @property
     @abstractmethod
     def linear_variance(self) -> Tensor:
@@ -158,14 +162,15 @@ class LeafModel(ABC):
             shift_is_uniform: Whether adding a constant to the integrand adds one to the values.
         """
 
-    @abstractmethod
     def normal_form(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """Map ``q x d`` standard normal points into the box, for sampling from the surrogate.
 
         Returns:
             The ``q x d`` points, and the ``q`` logarithms of the surrogate's density in ``y`` over
-            the standard normal one, up to a constant.
+            the standard normal one, up to a constant. A model that never sees logarithms need not
+            implement it.
         """
+        raise NotImplementedError
 
     def propose(self, count: int, sampler: Sampler) -> Tensor:
         """At most ``count x d`` points in the box, the most useful first.

@@ -248,6 +248,11 @@ class Leaf(LeafModel):
         )
         return self.sign * self.volume * math.sqrt(self.outputscale) * own[0]
 
+    def covariance_with_part(self, box: Box, local: Tensor, whitened: Tensor) -> Tensor:
+        part = Box(*self.box.to_unit(torch.stack([box.lower, box.upper])))
+        restricted = Leaf(self.fit, self.single, *integrals(self.single, self.warp, part))
+        return restricted.covariance_with_integral(local, whitened)
+
     @property
     def linear_variance(self) -> Tensor:
         return self.volume**2 * self.integral.variance

@@ -118,8 +118,7 @@ class Integrator:
         """The initial design: a family's own, unless the user has chosen one."""
         method, setting = self.method, self._setting
         for family in method.families_for(setting):
-            own = method.initial_design == Method.default().initial_design
-            if own and isinstance(family, TreeFamily):
+            if isinstance(family, TreeFamily) and not method.replaces("initial_design"):
                 points = family.design(setting, self._sampler)
                 if points is not None:
                     return points
@@ -140,11 +139,12 @@ class Integrator:
         """Say so if a replaced part keeps out a family without which the run may be far off."""
         method, setting = self.method, self._setting
         for family in method.families:
-            needed = isinstance(family, TreeFamily) and not family.rivalled(setting)
-            if needed and family.applies(setting) and (parts := method.overrules(family)):
+            if not (isinstance(family, TreeFamily) and family.applies(setting)):
+                continue
+            if not family.rivalled(setting) and (parts := method.overrules(family)):
                 warnings.warn(
                     f"the method replaces {', '.join(parts)}, so {type(family).__name__} steps "
-                    "aside, and the run may miss a narrow posterior; set families=() to accept it",
+                    f"aside, and {family.need}; set families=() to accept it",
                     stacklevel=5,
                 )
 
@@ -265,6 +265,16 @@ class Integrator:
             points = ledger.fresh(self._progress.propose(context, pending))
         if not len(points):
             count = wanted or len(self._design)
-            spare = self._cells.likeliest if self._cells.fill_cube else self._sampler.sobol
-            points = ledger.fresh(spare(taken + count))[:count]
+            points = ledger.fresh(self._spare(taken + count))[:count]
+        return points
+
+    def _spare(self, count: int) -> Tensor:
+        """``count x d`` points for when no model offers any."""
+        if self._cells.fill_cube:
+            return self._cells.likeliest(count)
+        points = self._sampler.sobol(count)
+        for family in self.method.families_for(self._setting):
+            points = (
+                family.spread(self._setting, points) if isinstance(family, TreeFamily) else points
+            )
         return points

@@ -39,12 +39,21 @@ def propose(state: State, context: Context, pending: Tensor) -> tuple[State, Ten
         if points is not None and len(points):
             return state, points
     growths = [each.copy() for each in state.growths]
+    fresh = context.fresh
+    context = replace(context, fresh=lambda points: fresh(_admitted(growths, points)))
     leader = growths[state.leader]
     plan = _plan(leader, context, pending)
     while leader.recipe.cuts.prepare(leader, plan):  # a selected leaf was split instead
         assess(leader)
         plan = _plan(leader, context, pending)
-    return recorded(state, growths), plan.points
+    return recorded(state, growths), _admitted(growths, plan.points)
+
+
+def _admitted(growths: list[Growth], points: Tensor) -> Tensor:
+    """Those of some points that all trees' coordinates allow."""
+    for growth in growths:
+        points = growth.tree.coordinates.admitted(points)
+    return points
 
 
 def _plan(growth: Growth, context: Context, pending: Tensor) -> Plan:

@@ -17,6 +17,7 @@ from torch_hbq.models.families import BandLimited, ModelFamily, Radial, Shortene
 from torch_hbq.models.family import Setting
 from torch_hbq.models.fit_problem import Engine, ModelSpace
 from torch_hbq.models.gpytorch_prior import as_lengthscale_prior
+from torch_hbq.models.polynomial import Polynomials
 from torch_hbq.models.template import is_plain
 from torch_hbq.recombination import IndependentSum, Recombination, TreeConditioning
 from torch_hbq.strategies import (
@@ -211,7 +212,7 @@ class Method:
                 TrackRecord(),
             ),
             stopping=(Tolerance(confirmations=1), RoundOff(patience=4)),
-            families=(Radial(), BandLimited(), Shortened(), LogDensity()),
+            families=(Radial(), BandLimited(), Shortened(), LogDensity(), Polynomials()),
         )
 
     @classmethod

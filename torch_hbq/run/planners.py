@@ -18,8 +18,8 @@ __all__ = ["LatticePlanner", "by_own_choice", "by_selection", "for_coordinates"]
 # Below this relative error, what the models cannot foresee is the greater risk, so the coordinates
 # are offered the evaluations.
 AMPLE = 1e-3
-# Where models choose their own points, a batch adds this share of the points so far.
-BATCH_GROWTH, MOST_PER_LEAF = 0.07, 256
+# Where models choose their own points, a leaf gives at most this many at a time.
+MOST_PER_LEAF = 256
 # This share of such a batch is spread evenly over the leaves, since an error bar may be too narrow.
 EVEN_SHARE = 0.3
 
@@ -32,19 +32,24 @@ def by_selection(method: Method, growth: Growth, context: Context, pending: Tens
     return Plan(torch.cat([pending[:0], *batches.values()]), [originals[n] for n in batches])
 
 
-def by_own_choice(growth: Growth, context: Context, pending: Tensor) -> Plan:
-    """The leaves share a batch by their error bars, and their models pick the points."""
+def by_own_choice(batch_growth: float, growth: Growth, context: Context, pending: Tensor) -> Plan:
+    """After the weightiest probes, leaves share a batch by their error bars and pick the points."""
     tree = growth.tree.expecting(pending)
     nodes, usual = tree.leaves(), max(3, tree.root.box.dim // 2 + 1)
-    size = context.batch_size(max(usual, round(BATCH_GROWTH * len(tree.data))), context.remaining)
-    stds = tree.leaf_estimates()[1].sqrt() + torch.finfo(torch.float64).tiny
+    size = context.batch_size(max(usual, round(batch_growth * len(tree.data))), context.remaining)
+    variances = tree.leaf_estimates()[1]
+    probes = sorted((probe for node in nodes for probe in node.probes), key=lambda p: -p.gain)
+    worthy = [probe.point[None] for probe in probes if size * probe.gain > variances.sum()]
+    probed = context.fresh(torch.cat([pending[:0], *worthy]))[: (size + 1) // 2]
+    size -= len(probed)
+    stds = variances.sqrt() + torch.finfo(torch.float64).tiny
     shares = torch.lerp(stds / stds.sum(), torch.full_like(stds, 1 / len(nodes)), EVEN_SHARE)
     # Systematic sampling rounds the shares without starving a small one.
     ends = (size * shares.cumsum(0) + context.sampler.uniform(1)).floor().clamp_max(size)
     counts = ends.diff(prepend=ends.new_zeros(1)).long().clamp_max(MOST_PER_LEAF).tolist()
     pairs = zip(nodes, counts, strict=True)
     batches = [node.leaf.propose(count, context.sampler) for node, count in pairs if count]
-    return Plan(torch.cat([pending[:0], *batches]))
+    return Plan(torch.cat([probed, *batches]))
 
 
 def for_coordinates(growth: Growth, context: Context, pending: Tensor) -> Plan | None:

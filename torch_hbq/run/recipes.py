@@ -12,11 +12,13 @@ from torch_hbq.coordinates.charts.scores import REACH
 from torch_hbq.coordinates.observations import Observations
 from torch_hbq.kernels import Hermite
 from torch_hbq.models.families import ModelFamily, TreeFamily
+from torch_hbq.models.polynomial import Polynomials
 from torch_hbq.run import planners
 from torch_hbq.run.cuts import FamilyCuts, TestedCuts
 from torch_hbq.run.fitters import FamilyFitter, KernelFitter
 from torch_hbq.run.state import Growth, Job, Planner, Recipe, State
 from torch_hbq.strategies import TrackRecord
+from torch_hbq.strategies.checks.thresholds import Thresholds
 from torch_hbq.tree import Node, Tree
 
 __all__ = ["initial_state"]
@@ -62,5 +64,6 @@ def _of_family(job: Job, family: TreeFamily[Any]) -> Recipe:
     # With a tolerance the run ends instead of searching on, and kernels explore by themselves.
     alone = not (job.setting.tolerance or family.rivalled(job.setting))
     choice: list[Planner] = [planners.for_coordinates] if alone else []
-    choice.append(planners.by_own_choice)
-    return Recipe(type(family).__name__, fitter, cuts, (TrackRecord(),), choice)
+    choice.append(partial(planners.by_own_choice, family.batch_growth))
+    checks = [TrackRecord(), *([Thresholds()] if isinstance(family, Polynomials) else [])]
+    return Recipe(type(family).__name__, fitter, cuts, checks, choice)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from torch_hbq.coordinates.reach import Reach
 from torch_hbq.run.state import Growth, Job, State
 from torch_hbq.run.tails import with_tails
 from torch_hbq.run.trace import Decision
@@ -21,7 +22,8 @@ AGREEMENT = 3.0
 
 def recorded(state: State, growths: Sequence[Growth]) -> State:
     """The state with these trees. The one with the narrowest error bar leads."""
-    steps = [_step(state.job, growth.tree) for growth in growths]
+    restrained = any(isinstance(growth.tree.coordinates, Reach) for growth in growths)
+    steps = [_step(state.job, growth.tree, restrained) for growth in growths]
     leader = min(range(len(steps)), key=lambda k: (not steps[k].resolved, steps[k].std))
     step, size = steps[leader], steps[leader].num_evaluations
     if leader != state.leader:
@@ -50,7 +52,7 @@ def recorded(state: State, growths: Sequence[Growth]) -> State:
     return State(state.job, tuple(growths), leader, history, (*state.trace, *new))
 
 
-def _step(job: Job, tree: Tree[Any]) -> Step:
+def _step(job: Job, tree: Tree[Any], restrained: bool) -> Step:
     data = tree.data
     mean, variance = map(float, tree.estimate())
     least, most = map(float, data.values.linear.aminmax())
@@ -60,7 +62,9 @@ def _step(job: Job, tree: Tree[Any]) -> Step:
         mean, variance = data.values.sign * most, 1 / len(data) ** 2
     std, round_off = math.sqrt(variance), math.sqrt(tree.floor())
     step = Step(len(data), mean, std, round_off, len(tree.leaves()), resolved)
-    return with_tails(_in_user_units(step, tree, job.measure), data, job.setting.chart.truncated)
+    return with_tails(
+        _in_user_units(step, tree, job.measure), data, job.setting.chart.truncated, restrained
+    )
 
 
 def _in_user_units(step: Step, tree: Tree[Any], measure: float) -> Step:

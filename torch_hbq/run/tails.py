@@ -9,7 +9,9 @@ from dataclasses import replace
 import torch
 
 from torch_hbq.coordinates.charts.scores import REACH
+from torch_hbq.coordinates.marginals import score_of
 from torch_hbq.coordinates.observations import Observations
+from torch_hbq.coordinates.reach import USUAL_REACH
 from torch_hbq.support.status import Step
 
 __all__ = ["tail_share", "with_tails"]
@@ -45,9 +47,13 @@ def tail_share(data: Observations, truncated: Sequence[bool]) -> float:
     return min(float(falls.amin(0).expm1().reciprocal().sum()), UNBOUNDED)
 
 
-def with_tails(step: Step, data: Observations, truncated: Sequence[bool]) -> Step:
+def with_tails(step: Step, data: Observations, truncated: Sequence[bool], restrained: bool) -> Step:
     """``step``, with an error bar that allows for the tails."""
-    share = tail_share(data, truncated)
+    # A run keeps within the usual reach only while its values show that the mass does too.
+    far = (score_of(data.X).abs().amax(0) > USUAL_REACH + 1e-6).tolist()
+    share = tail_share(
+        data, [a and (b or not restrained) for a, b in zip(truncated, far, strict=True)]
+    )
     if not share:
         return step
     # Values of either sign may cancel, so the mean alone does not give the size of the mass.

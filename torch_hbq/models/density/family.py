@@ -19,6 +19,7 @@ from torch_hbq.models.density.cuts import cut_between, cut_through, touches
 from torch_hbq.models.density.fitter import FRAME_DEADLINE, MOST_POINTS, Fitter, modes_in, survey_of
 from torch_hbq.models.density.leaf import DensityLeaf
 from torch_hbq.models.families import Region, TreeFamily
+from torch_hbq.models.families.tree_family import IGNORED
 from torch_hbq.models.family import Cut, Setting
 from torch_hbq.support.sampling import Sampler
 
@@ -33,13 +34,6 @@ TRIALS_FROM, POOR_ERROR = 0.6, 0.02
 # Models are compared this many standard deviations below their estimates. Parts must win clearly,
 # since each will have fewer points, and none beyond its cut.
 WHOLE_CAUTION, PARTS_CAUTION = 2.0, 3.0
-# The fields of a method that have no part in this family's tree.
-IGNORED = (
-    *("kernels", "warps", "mean", "engine", "constant_mean", "root_prior", "child_prior"),
-    *("lengthscale_per_axis", "order_per_axis", "search_after", "thinned_search"),
-    *("selection", "refinement", "lattice", "calibration", "recombination"),
-    *("split_search", "split_test", "max_leaf_size", "revision"),
-)
 
 
 @dataclass(frozen=True)

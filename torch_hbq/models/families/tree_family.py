@@ -18,9 +18,17 @@ from torch_hbq.models.family import Cut, LeafModel, Setting
 from torch_hbq.models.leaf import Leaf
 from torch_hbq.support.sampling import Sampler
 
-__all__ = ["Region", "TreeFamily"]
+__all__ = ["IGNORED", "Region", "TreeFamily"]
 
 Model = TypeVar("Model", bound=LeafModel)
+
+# The fields of a method that have no part in a family's own tree.
+IGNORED = (
+    *("kernels", "warps", "mean", "engine", "constant_mean", "root_prior", "child_prior"),
+    *("lengthscale_per_axis", "order_per_axis", "search_after", "thinned_search"),
+    *("selection", "refinement", "lattice", "calibration", "recombination"),
+    *("split_search", "split_test", "max_leaf_size", "revision"),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +65,13 @@ class TreeFamily(ModelFamily, Generic[Model]):
         """It has no model for a leaf of another tree."""
         return [None] * len(leaves)
 
+    # A batch adds this share of the points so far.
+    batch_growth: ClassVar[float] = 0.07
+    # A box with more points is halved before it is fitted.
+    most_points: ClassVar[float] = math.inf
+    # What goes wrong if it steps aside from a run in which it has no rival.
+    need: ClassVar[str] = "the run may miss a narrow posterior"
+
     def rivalled(self, setting: Setting) -> bool:
         """Whether the method's kernels are worth fitting beside it."""
         return True
@@ -69,6 +84,10 @@ class TreeFamily(ModelFamily, Generic[Model]):
         """``n x d`` first points, or None for those of the method's initial design."""
         return None
 
+    def spread(self, setting: Setting, uniform: Tensor) -> Tensor:
+        """Where ``q x d`` uniform points go, if a run needs more than any model offers."""
+        return uniform
+
     @abstractmethod
     def fit_regions(self, regions: Sequence[Region[Model]]) -> list[Model]:
         """A model for each region."""
@@ -80,6 +99,10 @@ class TreeFamily(ModelFamily, Generic[Model]):
     def promising_cut(self, region: Region[Model]) -> Cut | None:
         """Where a cut may pay, given the region's model. It is kept if it raises the `score`."""
         return None
+
+    def may_move(self, region: Region[Model], cut: Cut) -> bool:
+        """Whether a cut may slide. Its models must then have a ``log_predictive``, as a `Leaf`."""
+        return False
 
     def may_join(self, region: Region[Model], cut: Cut, parts: Sequence[Model]) -> bool:
         """Whether one model of a region is worth trying in place of those of its parts."""

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from torch_hbq.coordinates.observations import Observations
-from torch_hbq.run.cuts.follow import distribute
+from torch_hbq.run.cuts.follow import distribute, slide
 from torch_hbq.run.fitters import FamilyFitter
 from torch_hbq.run.state import Cuts, Growth
 from torch_hbq.run.trace import Decision
+from torch_hbq.strategies import Revision
 from torch_hbq.tree import Cut, Node, Tree
 
 __all__ = ["FamilyCuts"]
@@ -33,7 +33,15 @@ class FamilyCuts(Cuts):
     allowed: bool
 
     def follow(self, growth: Growth, data: Observations) -> None:
-        distribute(growth, growth.tree.root, growth.tree.root.box, data, math.inf)
+        tree, root = growth.tree, growth.tree.root
+
+        def moved_cut(node: Node[Any], new: Observations) -> Cut:
+            assert node.cut is not None
+            free = self.fitter.family.may_move(self.fitter.region(tree, node), node.cut)
+            return Revision().moved_cut(node, new) if free else node.cut
+
+        slide(growth, root, data.select(slice(len(root.data), None)), moved_cut)
+        distribute(growth, root, root.box, data, self.fitter.family.most_points)
 
     def restructure(self, growth: Growth) -> None:
         if self.allowed:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -10,19 +11,21 @@ from torch_hbq.coordinates.box import Box
 from torch_hbq.coordinates.observations import Observations
 from torch_hbq.run.state import Growth
 from torch_hbq.run.trace import Decision
-from torch_hbq.strategies import Revision
 from torch_hbq.tree import Cut, Node
 
 __all__ = ["distribute", "slide"]
 
+# Where a branch's cut belongs, given observations that its leaves have not seen.
+Mover = Callable[[Node[Any], Observations], Cut]
 
-def slide(growth: Growth, node: Node, new: Observations, revision: Revision) -> None:
+
+def slide(growth: Growth, node: Node[Any], new: Observations, moved_cut: Mover) -> None:
     """Move the cuts near which there are new points, before any model is spoilt by them."""
     if node.cut is None or not len(new):
         return
-    old, cut = node.cut, revision.moved_cut(node, new)
+    old, cut = node.cut, moved_cut(node, new)
     for child in node.children:
-        slide(growth, child, new.within(child.box), revision)
+        slide(growth, child, new.within(child.box), moved_cut)
     node.branch(cut, node.children)
     if cut != old:
         reason = "the other side predicts the points beside the cut better"

@@ -32,7 +32,7 @@ class TestedCuts(Cuts):
     def follow(self, growth: Growth, data: Observations) -> None:
         root, revision = growth.tree.root, self.method.revision
         if revision is not None:
-            slide(growth, root, data.select(slice(len(root.data), None)), revision)
+            slide(growth, root, data.select(slice(len(root.data), None)), revision.moved_cut)
         distribute(growth, root, root.box, data, 2 * self.fitter.capacity)
 
     def restructure(self, growth: Growth) -> None:

@@ -1,0 +1,114 @@
+"""How far into its inputs' tails a run goes, and whether its values show enough to go by."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torch_hbq.coordinates.base import Coordinates
+from torch_hbq.coordinates.box import Box
+from torch_hbq.coordinates.charts.scores import REACH, log_bell
+from torch_hbq.coordinates.marginals import AxisLaws, score_of, unit_of
+from torch_hbq.coordinates.observations import Observations
+from torch_hbq.support.sampling import Sampler
+
+__all__ = ["USUAL_REACH", "Reach"]
+
+# Simulators break in far tails, so points keep within the normal score of the quantile 1e-7.
+USUAL_REACH = 5.19
+# The mass lies farther out if, within this distance of the reach, the integrand times the axis's
+# density is still this share of its largest value. The reach then grows by one step.
+SHELL, LIVELY, STEP = 0.5, 0.05, 1.0
+# If that product is this share at the outermost point, wherever that is, a step beyond is tried.
+RISING = 0.5
+# With fewer values than this that differ from all the rest, an event is too rare to be measured.
+LEAST_HITS = 20
+RARE_EVENT = (
+    "nearly all values are equal, so the rest may be a rare event that was hardly seen; "
+    "use torch_hbq.probability on the margin of that event, in place of its indicator"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Reach(Coordinates):
+    """The cube of independent inputs, of which a box around the bulk may be evaluated.
+
+    Attributes:
+        laws: The laws of the axes.
+        scores: ``2 x d`` distances below and above zero that normal scores may have.
+        scouts: ``k x d`` points that would show whether the mass lies farther out.
+        rare: Whether the values are those of an event that was hardly ever hit.
+    """
+
+    laws: AxisLaws
+    scores: Tensor
+    scouts: Tensor
+    rare: bool = False
+
+    @classmethod
+    def of(cls, laws: AxisLaws) -> Reach:
+        """The usual reach."""
+        scores = torch.full(
+            (2, laws.dim), USUAL_REACH, dtype=torch.float64, device=laws.scored.device
+        )
+        return cls(laws, scores, scores[:0])
+
+    @property
+    def box(self) -> Box:
+        """The part of the cube that may be evaluated."""
+        scores = self.scores.where(self.laws.scored, REACH)
+        return Box(unit_of(-scores[0]), unit_of(scores[1]))
+
+    @property
+    def concern(self) -> str | None:
+        return RARE_EVENT if self.rare else None
+
+    def beyond(self, box: Box) -> float:
+        """The probability of the part of a box that is out of reach along a continuous axis."""
+        free = box.lower.new_tensor(list(map(self.laws.is_discrete, range(box.dim)))).bool()
+        ends = (end.clamp(box.lower, box.upper) for end in (self.box.lower, self.box.upper))
+        inner = Box(
+            *(own.where(free, end) for own, end in zip((box.lower, box.upper), ends, strict=True))
+        )
+        return max(self.laws.mass(box) - self.laws.mass(inner), 0.0)
+
+    def admitted(self, points: Tensor) -> Tensor:
+        return points[self.box.contains(points)]
+
+    def refitted(self, data: Observations) -> Reach:
+        laws, z = self.laws, score_of(data.X)
+        if not laws.scored.any():
+            return self
+        values = data.values.linear / laws.log_weight(data.X).exp()
+        outwards = torch.stack([-z, z])
+        # How the values lie around their median tells of the tails, whatever constant is added.
+        heights = (values - values.median()).abs().unsqueeze(1) * log_bell(z).exp()
+        heights = (heights / heights.amax(0)).nan_to_num().expand_as(outwards)
+        in_shell = outwards > self.scores.unsqueeze(1) - SHELL
+        lively = ((heights > LIVELY) & in_shell).any(1) & laws.scored
+        scores = (self.scores + STEP * lively).clamp_max(REACH - SHELL / 2)
+
+        farthest, rows = outwards.max(1)
+        rising = heights.gather(1, rows.unsqueeze(1))[:, 0] > RISING
+        wanted = (lively | (rising & (farthest > 2 * STEP))) & (farthest < scores - SHELL)
+        sides, axes = (wanted & laws.scored).nonzero().unbind(1)
+        scouts = data.X[rows[sides, axes]]
+        depth = (farthest + STEP).minimum(scores - SHELL / 4)[sides, axes]
+        scouts[range(len(axes)), axes] = unit_of((2 * sides - 1) * depth)
+        return replace(self, scores=scores, scouts=scouts, rare=self._is_rare(values, data))
+
+    def _is_rare(self, values: Tensor, data: Observations) -> bool:
+        usual = values.median()
+        hits = int(((values - usual).abs() > 1e3 * data.precision * usual.abs()).sum())
+        finite = all(map(self.laws.is_discrete, range(self.laws.dim)))
+        if not hits:
+            return bool(usual == 0)
+        return not finite and hits < LEAST_HITS and 4 * hits < len(values)
+
+    def propose(
+        self, sampler: Sampler, wanted: int | None, fresh: Callable[[Tensor], Tensor]
+    ) -> Tensor | None:
+        return fresh(self.scouts)[:wanted] if len(self.scouts) else None
