@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from torch_hbq.api.boxes import from_data, integrate
     from torch_hbq.api.expectations import expectation, log_evidence
     from torch_hbq.api.fitted_model import integrate_model
+    from torch_hbq.api.studies import quantile, sensitivity
     from torch_hbq.coordinates.box import Box
     from torch_hbq.coordinates.charts.distributions import GaussianCopula
     from torch_hbq.evaluation.command import Command
@@ -41,6 +42,8 @@ __all__ = [
     "integrate_batch",
     "integrate_model",
     "log_evidence",
+    "quantile",
+    "sensitivity",
 ]
 
 # Names are imported on first use, so that the command line's help does not wait for torch.
@@ -64,6 +67,8 @@ _HOMES = {
     "integrate_batch": "api.batch",
     "integrate_model": "api.fitted_model",
     "log_evidence": "api.expectations",
+    "quantile": "api.studies",
+    "sensitivity": "api.studies",
 }
 # The public modules. Every other one is internal.
 _SUBMODULES = (

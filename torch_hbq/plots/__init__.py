@@ -5,5 +5,16 @@ from torch_hbq.plots.errors import convergence, qq, variance_shares
 from torch_hbq.plots.overview import overview
 from torch_hbq.plots.partition import partition
 from torch_hbq.plots.posterior import marginal
+from torch_hbq.plots.study import distribution, sensitivity
 
-__all__ = ["convergence", "corner", "marginal", "overview", "partition", "qq", "variance_shares"]
+__all__ = [
+    "convergence",
+    "corner",
+    "distribution",
+    "marginal",
+    "overview",
+    "partition",
+    "qq",
+    "sensitivity",
+    "variance_shares",
+]

@@ -21,7 +21,7 @@ from torch_hbq.strategies import TrackRecord
 from torch_hbq.strategies.checks.thresholds import Thresholds
 from torch_hbq.tree import Node, Tree
 
-__all__ = ["initial_state"]
+__all__ = ["initial_state", "state_of_family"]
 
 
 def initial_state(job: Job, data: Observations) -> State:
@@ -32,6 +32,15 @@ def initial_state(job: Job, data: Observations) -> State:
     if all(owner.rivalled(job.setting) for owner in owners):
         rivals = [family for family in families if family not in owners]
         recipes.append((_of_kernels(job, rivals), Coordinates()))
+    return _planted(job, recipes, data)
+
+
+def state_of_family(job: Job, family: TreeFamily[Any], data: Observations) -> State:
+    """As `initial_state`, but with one family's tree alone, whether or not that family applies."""
+    return _planted(job, [(_of_family(job, family), family.coordinates(job.setting))], data)
+
+
+def _planted(job: Job, recipes: list[tuple[Recipe, Coordinates]], data: Observations) -> State:
     root: Node[Any] = Node(Box.unit(data.X.shape[1], data.X.device), data.select(slice(0)))
     growths = (
         Growth(recipe, Tree(root.copy(), job.method.recombination, coordinates=coordinates))
