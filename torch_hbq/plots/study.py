@@ -47,12 +47,12 @@ def distribution(
     result: Result,
     *,
     output: int | None = None,
-    samples: int = 16384,
-    bins: int = 50,
+    samples: int = 32768,
+    bins: int = 40,
     seed: int = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """The density of a function's output under its inputs, with a band for the surrogate's error.
+    """The density of a function's output under its inputs, with a band for its error.
 
     Args:
         result: A result, as `torch_hbq.quantile` takes it.
@@ -76,11 +76,12 @@ def distribution(
         np.array([np.histogram(path, edges)[0] for path in paths]) / np.diff(edges) / samples
     )
     density = densities[1:].mean(0)
-    half = HALF_WIDTH * surrogate.widening * densities[1:].std(0)
+    sampling = np.sqrt(density / np.diff(edges) / samples)
+    half = HALF_WIDTH * np.hypot(surrogate.widening * densities[1:].std(0), sampling)
     ax = axes_or_new(ax)
     ax.stairs(density, edges, fill=True, fc=("C0", 0.3), ec="C0", linewidth=1, label="density")
-    floor, band = (density - half).clip(0), {"fill": True, "fc": ("C0", 0.35)}
-    ax.stairs(density + half, edges, baseline=floor, label="its 95% band", **band)
+    floor, colour = (density - half).clip(0), ("C0", 0.35)
+    ax.stairs(density + half, edges, baseline=floor, fill=True, fc=colour, label="its 95% band")
     ax.axvline(paths[0].mean(), color="C3", linewidth=1.2, label=f"mean {paths[0].mean():.4g}")
     ax.axvspan(low, high, color="0.92", zorder=0, label=f"central 90%: {low:.4g} to {high:.4g}")
     ax.set(xlabel="output", ylabel="density", ylim=(0, 1.3 * (density + half).max()))

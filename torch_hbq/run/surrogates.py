@@ -35,6 +35,8 @@ def check_has_output(result: Result, wanted: str) -> None:
     domain, why = result._domain, None
     if result.logarithmic:
         why = "it is an evidence; result.posterior describes its parameters"
+    elif type(result._estimates[0]) is not Estimate:
+        why = "it is a probability, whose points follow a threshold; pass a result of expectation"
     elif domain.law is None and not domain.box.width.isfinite().all():
         why = "inputs cannot be uniform between infinite limits; use expectation with their laws"
     elif not result.history and result._estimates[0].reported is not None:

@@ -21,7 +21,7 @@ __all__ = ["NUM_DRAWS", "Paths"]
 # This many draws give a standard deviation to about 12%.
 NUM_DRAWS = 32
 # Products over this many entries at a time stay in the cache, but a chunk has at least these rows.
-CHUNK_ENTRIES, LEAST_ROWS = 2**17, 16
+CHUNK_ENTRIES, LEAST_ROWS = 2**16, 16
 
 
 class Paths:

@@ -41,7 +41,7 @@ class Sensitivity:
     def of_axes(
         cls, estimates: Tensor, errors: Tensor, unit: float, domain: Domain, warning: str | None
     ) -> Sensitivity:
-        """From what `sobol_indices` gives for the cube's axes. A fixed input has none, and gets 0."""
+        """From what `sobol_indices` gives for the cube's axes. A fixed input gets 0."""
         columns = [column for column, axis in enumerate(domain.axes) if axis is not None]
         table = estimates.new_zeros(4, domain.num_columns)
         table[:, columns] = torch.cat([estimates[1:].clamp(0, 1), errors[1:]]).view(4, -1)
