@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_hbq.coordinates.box import Box
 from torch_hbq.coordinates.charts import Chart
 from torch_hbq.coordinates.observations import Observations
+from torch_hbq.models.event import Event
 from torch_hbq.models.gp import LeafGP
 from torch_hbq.support.sampling import Sampler
 
@@ -119,6 +120,11 @@ class LeafModel(ABC):
         return 0.0
 
     @property
+    def concern(self) -> str | None:
+        """Why its estimate cannot be trusted yet, and what to do about it."""
+        return None
+
+    @property
     @abstractmethod
     def gp(self) -> LeafGP:
         """A copy of its GP, as a GPyTorch model."""
@@ -191,6 +197,7 @@ class Setting:
         budget: The cap on evaluations.
         tolerance: The half-width of the 95% interval at which the run stops, for logarithms.
         start: ``k x d`` points of the cube near which the user expects the mass.
+        event: The event whose probability is wanted in place of the integral, if any.
     """
 
     chart: Chart
@@ -199,3 +206,4 @@ class Setting:
     budget: int
     tolerance: float
     start: Tensor
+    event: Event | None = None

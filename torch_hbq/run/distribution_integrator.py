@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_hbq.coordinates.charts import read_distribution
 from torch_hbq.coordinates.domain import Domain
 from torch_hbq.coordinates.posterior.normal_scores import INNER_REACH, NormalScores
+from torch_hbq.models.event import Event
 from torch_hbq.run.evaluation_log import EvaluationLog, Noise
 from torch_hbq.run.integrator import Integrator
 from torch_hbq.run.method import Method
@@ -40,6 +41,8 @@ class DistributionIntegrator(Integrator):
         noise: The standard deviation of the values, or ``"fit"``. None takes them as exact.
         dtype: The dtype of the points. By default float64, whatever that of the distribution.
         start: For logarithms: ``d`` coordinates, or ``k x d``, near which the posterior may lie.
+        below: Estimate the `torch_hbq.probability` that the function is below this threshold.
+        above: Or that it is above this one.
     """
 
     def __init__(
@@ -55,8 +58,13 @@ class DistributionIntegrator(Integrator):
         noise: Noise = None,
         dtype: torch.dtype | None = None,
         start: Any = None,
+        below: float | None = None,
+        above: float | None = None,
     ) -> None:
         check_instance("logarithmic", logarithmic, bool)
+        event = Event.of(below, above)
+        if logarithmic and event is not None:
+            raise ValueError("below and above ask for a probability, which needs logarithmic=False")
         law = read_distribution("prior" if logarithmic else "distribution", distribution)
         if logarithmic and law.chart.dim > MAX_PARAMETERS:
             raise ValueError(
@@ -64,7 +72,7 @@ class DistributionIntegrator(Integrator):
                 f"{law.chart.dim}; fixed parameters do not count"
             )
         ledger = EvaluationLog(Domain.of_law(law, dtype), noise, logarithmic)
-        self._start(ledger, budget, rtol, atol, seed, method, _checked_start(start, ledger))
+        self._start(ledger, budget, rtol, atol, seed, method, _checked_start(start, ledger), event)
 
 
 def _checked_start(start: Any, ledger: EvaluationLog) -> Tensor | None:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_hbq.coordinates.cells import Cells
 from torch_hbq.coordinates.domain import Domain, Limits
+from torch_hbq.models.event import Event
 from torch_hbq.models.families import TreeFamily
 from torch_hbq.models.family import Setting
 from torch_hbq.models.template import check_modules
@@ -86,6 +87,7 @@ class Integrator:
         seed: int,
         method: str | Method,
         start: Tensor | None = None,
+        event: Event | None = None,
     ) -> None:
         self.method = as_method(method)
         self._goal = (_LogGoal if ledger.logarithmic else Goal)(
@@ -106,7 +108,14 @@ class Integrator:
             budget,
             goal.atol + goal.rtol,
             start,
+            event,
         )
+        if event is not None and not self.method.families_for(self._setting):
+            raise ValueError(
+                "this method cannot estimate a probability, which needs the family Polynomials "
+                "and the default's models; of the default method, replace only initial_design "
+                "or stopping"
+            )
         self._cells = Cells(domain.chart.steps)
         self._check_discrete_axes()
         self._design = torch.cat([start, self._first_points()])[:budget]

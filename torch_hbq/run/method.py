@@ -19,6 +19,7 @@ from torch_hbq.models.fit_problem import Engine, ModelSpace
 from torch_hbq.models.gpytorch_prior import as_lengthscale_prior
 from torch_hbq.models.polynomial import Polynomials
 from torch_hbq.models.template import is_plain
+from torch_hbq.models.threshold import Threshold
 from torch_hbq.recombination import IndependentSum, Recombination, TreeConditioning
 from torch_hbq.strategies import (
     BIC,
@@ -162,7 +163,10 @@ class Method:
         )
 
     def families_for(self, setting: Setting) -> list[ModelFamily]:
-        """Those of `families` that take part in a run."""
+        """Those of `families` that take part in a run. For an event, `Polynomials` has a stand-in."""
+        if setting.event is not None:
+            able = (isinstance(f, Polynomials) and not self.overrules(f) for f in self.families)
+            return [Threshold(setting.event)] if any(able) else []
         return [f for f in self.families if f.applies(setting) and not self.overrules(f)]
 
     def overrules(self, family: ModelFamily) -> list[str]:

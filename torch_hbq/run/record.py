@@ -56,6 +56,8 @@ def _step(job: Job, tree: Tree[Any], restrained: bool) -> Step:
     data = tree.data
     mean, variance = map(float, tree.estimate())
     least, most = map(float, data.values.linear.aminmax())
+    if job.setting.event is not None:  # the size of the values says nothing of a probability
+        return _in_user_units(_as_modelled(tree, mean, variance), tree, job.measure)
     resolved = most > least
     if not resolved:
         # Equal values at n points say only that no more than about 1/n of the box differs.
@@ -65,6 +67,13 @@ def _step(job: Job, tree: Tree[Any], restrained: bool) -> Step:
     return with_tails(
         _in_user_units(step, tree, job.measure), data, job.setting.chart.truncated, restrained
     )
+
+
+def _as_modelled(tree: Tree[Any], mean: float, variance: float) -> Step:
+    """The tree's own estimate, which is resolved unless a leaf has a concern."""
+    nodes, std, round_off = tree.leaves(), math.sqrt(variance), math.sqrt(tree.floor())
+    concern = next(filter(None, (node.leaf.concern for node in nodes)), None)
+    return Step(len(tree.data), mean, std, round_off, len(nodes), concern is None, concern)
 
 
 def _in_user_units(step: Step, tree: Tree[Any], measure: float) -> Step:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_hbq.analysis import Estimate, ParameterPosterior, TreeModel
+from torch_hbq.analysis.probability import ProbabilityEstimate
 from torch_hbq.coordinates.domain import Domain, Limits, as_real_tensor
 from torch_hbq.coordinates.posterior.survey import usual_budget
 from torch_hbq.run.evaluation_log import EvaluationLog
@@ -56,8 +57,9 @@ class Result:
     def of_run(cls, ledger: EvaluationLog, states: Sequence[State], status: Status) -> Result:
         """A snapshot of a run."""
         domain, shape = ledger.domain, ledger.output_shape
+        kind = ProbabilityEstimate if states and states[0].job.setting.event else Estimate
         estimates = tuple(
-            Estimate(state.tree, domain, data.Y, state.history[-1])
+            kind(state.tree, domain, data.Y, state.history[-1])
             for state, data in zip(states, ledger.observations(), strict=False)
         )
         history = states[0].history if states else ()

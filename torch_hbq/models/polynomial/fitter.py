@@ -41,8 +41,8 @@ def _degree(dim: int) -> int:
     return 12 + 24 // dim
 
 
-def fit_region(region: Region[PolynomialLeaf]) -> PolynomialLeaf:
-    """The most likely GP of a region's values, or of their logarithms."""
+def fit_region(region: Region[PolynomialLeaf], logarithms: bool = True) -> PolynomialLeaf:
+    """The most likely GP of a region's values, or if allowed of their ``logarithms``."""
     box, data, previous, reach = region.box, region.data, region.previous, reach_of(region)
     laws, size, final = reach.laws, len(data), region.spent >= 1
     same_box = previous is not None and previous.box is box
@@ -60,7 +60,7 @@ def fit_region(region: Region[PolynomialLeaf]) -> PolynomialLeaf:
     tune = restart or size >= TUNE_GROWTH * search.size or (final and size > search.size)
 
     found: dict[bool, PolynomialGP] = {}
-    for logarithmic in _warps(values, data.noise is None, search, restart):
+    for logarithmic in _warps(values, logarithms and data.noise is None, search, restart):
         scaling = Scaling.of(values, logarithmic, precision)
         variances = None if noise is None else (noise / scaling.unit / scaling.spread).square()
         targets = Targets(

@@ -1,0 +1,76 @@
+"""The family that stands in for `Polynomials` in a run for the probability of an event."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+from torch import Tensor
+
+from torch_hbq.coordinates.base import Coordinates
+from torch_hbq.coordinates.marginals import AxisLaws
+from torch_hbq.coordinates.reach import Reach
+from torch_hbq.models.event import Event
+from torch_hbq.models.families import Region, TreeFamily
+from torch_hbq.models.family import Setting
+from torch_hbq.models.threshold.fitter import contest_of
+from torch_hbq.models.threshold.leaf import SEARCH_WIDTH, ThresholdLeaf
+from torch_hbq.models.threshold.mixture import Mixture
+from torch_hbq.models.threshold.points import following, scattered
+from torch_hbq.models.threshold.share import share_of
+from torch_hbq.models.threshold.values import EventValues
+from torch_hbq.support.sampling import Sampler
+
+__all__ = ["Threshold"]
+
+# The error of averaging over the surrogate may take this share of a tolerance.
+RULE_SHARE = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class _Inputs(Coordinates):
+    """The cube with its usual reach. Only the surrogate can tell if an event lies farther out."""
+
+    reach: Reach
+
+
+@dataclass(frozen=True)
+class Threshold(TreeFamily[ThresholdLeaf]):
+    """Models the function, and integrates the indicator of an event. Its tree has one leaf.
+
+    Attributes:
+        event: The event.
+    """
+
+    event: Event
+    takes_discrete: ClassVar[bool] = True
+    batch_growth: ClassVar[float] = 0.1
+
+    def rivalled(self, setting: Setting) -> bool:
+        return False
+
+    def coordinates(self, setting: Setting) -> _Inputs:
+        return _Inputs(Reach.of(AxisLaws(setting.chart)))
+
+    def design(self, setting: Setting, sampler: Sampler) -> Tensor:
+        return self.spread(setting, sampler.sobol(12 + 2 * sampler.dim))
+
+    def spread(self, setting: Setting, uniform: Tensor) -> Tensor:
+        return scattered(self.coordinates(setting).reach, uniform, SEARCH_WIDTH)
+
+    def fit_regions(self, regions: Sequence[Region[ThresholdLeaf]]) -> list[ThresholdLeaf]:
+        return [self._fit(region) for region in regions]
+
+    def _fit(self, region: Region[ThresholdLeaf]) -> ThresholdLeaf:
+        assert isinstance(region.coordinates, _Inputs)
+        previous, X = region.previous, region.data.X
+        reach = region.coordinates.reach if previous is None else previous.reach
+        values = EventValues.of(region.data, reach.laws, self.event)
+        contest = contest_of(region, reach, values, None if previous is None else previous.contest)
+        start = Mixture.standard(X.shape[1], X) if previous is None else previous.share.mixture
+        # Only an estimate that may end the run is worth many nodes.
+        accuracy = 0.0 if region.spent >= 1 else RULE_SHARE * region.setting.tolerance or math.inf
+        share = share_of(contest.winner, reach.laws, start, accuracy)
+        return ThresholdLeaf(region.box, values, contest, share, following(reach, share, X))
