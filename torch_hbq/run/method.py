@@ -163,7 +163,7 @@ class Method:
         )
 
     def families_for(self, setting: Setting) -> list[ModelFamily]:
-        """Those of `families` that take part in a run. For an event, `Polynomials` has a stand-in."""
+        """Those of `families` that take part in a run. For an event, a stand-in does."""
         if setting.event is not None:
             able = (isinstance(f, Polynomials) and not self.overrules(f) for f in self.families)
             return [Threshold(setting.event)] if any(able) else []

@@ -52,7 +52,9 @@ def contest_of(
         logarithms=bool((known.values.sign() * known.event.threshold > 0).all()),
     )
     matern, tuned_at, restarted_at = (
-        (None, 0, 0) if previous is None else (previous.matern, previous.tuned_at, previous.restarted_at)
+        (None, 0, 0)
+        if previous is None
+        else (previous.matern, previous.tuned_at, previous.restarted_at)
     )
     restart = size >= RESTART_GROWTH * restarted_at
     if matern is None or restart or size >= TUNE_GROWTH * tuned_at or region.spent >= 1:

@@ -166,6 +166,6 @@ class ThresholdLeaf(LeafModel):
 
 def _refuse() -> NoReturn:
     raise ValueError(
-        "a run for a probability has no integral of f, and no probability for a part of the inputs; "
+        "a run for a probability has no integral of f, nor a probability for a box; "
         "for integrals of f, tell its X and Y to a DistributionIntegrator without below or above"
     )

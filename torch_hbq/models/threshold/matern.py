@@ -1,7 +1,7 @@
 """A Matérn GP that attends to the threshold, for functions with kinks or local features.
 
 Values far from the threshold are compressed, and blurred by a fitted share of their distance from
-it. A kink out there, as where two modes of failure meet, then costs little accuracy at the threshold.
+it. A kink out there, as where two modes of failure meet, then does little harm at the threshold.
 """
 
 from __future__ import annotations
@@ -82,7 +82,10 @@ class _Matern(NamedTuple):
 
     def module(self) -> Kernel:
         like = self.lengthscales
-        matern, constant = MaternKernel(2.5, ard_num_dims=len(like)).to(like), ConstantKernel().to(like)
+        matern, constant = (
+            MaternKernel(2.5, ard_num_dims=len(like)).to(like),
+            ConstantKernel().to(like),
+        )
         matern.lengthscale, constant.constant = like, like.new_tensor(1.0)
         return matern + constant
 
@@ -108,7 +111,9 @@ class _Problem:
         """The log marginal likelihood up to a constant, and its gradient."""
         (kernel, scale, nugget, blur), X = self.parts(parameters), self.variables
         gram = scale * kernel.gram(X, X)
-        factor, failed = torch.linalg.cholesky_ex(gram + (scale * nugget + blur + self.noise).diag())
+        factor, failed = torch.linalg.cholesky_ex(
+            gram + (scale * nugget + blur + self.noise).diag()
+        )
         if failed:
             return -math.inf, 0 * parameters
         weights = torch.cholesky_solve(self.targets.unsqueeze(1), factor)

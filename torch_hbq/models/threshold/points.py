@@ -75,7 +75,7 @@ def along_threshold(
 
 
 def _in_doubt(share: Share, size: int, sampler: Sampler) -> tuple[Tensor, Tensor]:
-    """The rows of at most ``size`` nodes, drawn by the chance that they are misplaced, and counts."""
+    """Draw ``size`` nodes by the chance that they are misplaced. Returns rows and their counts."""
     depths = share.depths.abs()
     doubtful = depths[depths.isfinite()]
     if not len(doubtful):

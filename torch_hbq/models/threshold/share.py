@@ -16,7 +16,7 @@ from torch_hbq.support.sampling import Sampler
 
 __all__ = ["Share", "share_of", "unit_points"]
 
-# The average has this many replicates, whose spread gives its error. Each starts with so many nodes.
+# The average has this many replicates, whose spread gives its error, of so many nodes at first.
 REPLICATES, FIRST_SIZE = 8, 512
 # Where it matters they grow, until that error is this share of the surrogate's own.
 MOST_SIZE, NEGLIGIBLE = 8192, 0.3

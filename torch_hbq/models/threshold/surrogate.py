@@ -136,4 +136,6 @@ class Surrogate:
 
     def _inwards(self, targets: Tensor) -> Tensor:
         level = self.warp.targets(targets.new_tensor(self.known.event.threshold))
-        return self.known.event.side * self.warp.values(0 * targets[:1])[1].sign() * (targets - level)
+        return (
+            self.known.event.side * self.warp.values(0 * targets[:1])[1].sign() * (targets - level)
+        )
