@@ -34,7 +34,7 @@ def open_campaign(config: RunConfig, path: Path) -> Iterator[Campaign]:
     method = replace(build_method(config.method), eager_splits=True)
     run = start_run(config, method)
     table = config.integrand
-    axes = (table and table.names) or default_axes(run.ledger.domain.num_columns)
+    axes = run.ledger.domain.names or default_axes(run.ledger.domain.num_columns)
     outputs = (table and table.outputs) or []
     with open_journal(config.journal(path), run) as journal:
         try:

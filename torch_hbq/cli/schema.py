@@ -6,20 +6,17 @@ import math
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from torch_hbq.cli.config import Table
+from torch_hbq.cli.input_schema import Distributions, column_names, listed
 from torch_hbq.cli.user_code import split_reference
 from torch_hbq.support.names import VALUE, check_names, default_axes
 
 MAX_WORKERS = 1024  # Each is a thread on this machine. More call for a cluster.
 
 
-def _listed(value: Any) -> Any:
-    return value if isinstance(value, list) else [value]
-
-
-Limits = Annotated[list[Annotated[float, Field(allow_inf_nan=True)]], BeforeValidator(_listed)]
+Limits = Annotated[list[Annotated[float, Field(allow_inf_nan=True)]], BeforeValidator(listed)]
 MethodTable = Annotated[
     dict[str, Any],
     BeforeValidator(lambda value: {"preset": value} if isinstance(value, str) else value),
@@ -38,27 +35,6 @@ class ProblemTable(Table):
         if self.evidence and self.name != "sir":
             raise ValueError("evidence applies only to 'sir', which has a likelihood and a prior")
         return self
-
-
-class DistributionTable(Table):
-    """An entry of ``prior`` or ``distribution``: a class of torch's, and its parameters."""
-
-    model_config = ConfigDict(extra="allow")
-
-    type: str
-
-    @property
-    def parameters(self) -> dict[str, Any]:
-        """The keys other than ``type``."""
-        return self.model_extra or {}
-
-    @property
-    def dim(self) -> int:
-        """The number of axes that it covers."""
-        return max((len(v) for v in self.parameters.values() if isinstance(v, list)), default=1)
-
-
-Distributions = Annotated[list[DistributionTable], BeforeValidator(_listed), Field(min_length=1)]
 
 
 class UMBridgeTable(Table):
@@ -98,7 +74,11 @@ class IntegrandTable(Table):
     @property
     def axes(self) -> list[str]:
         """The names of the axes."""
-        return self.names or default_axes(self.dim)
+        return (
+            self.names
+            or column_names(self.prior or self.distribution or ())
+            or default_axes(self.dim)
+        )
 
     @field_validator("command", mode="before")
     @classmethod
@@ -123,6 +103,8 @@ class IntegrandTable(Table):
         for owner, keys in owners.items():
             if owner not in given and (stray := given.intersection(keys)):
                 raise ValueError(f"{min(stray)} applies only to a {owner}")
+        if self.names and column_names(self.prior or self.distribution or ()):
+            raise ValueError("give either names, or a name in each entry of the distribution")
         if self.names is not None and len(self.names) != self.dim:
             raise ValueError(f"there are {len(self.names)} names for {self.dim} axes")
         check_names([*self.axes, *(self.outputs or [VALUE])])

@@ -53,7 +53,7 @@ def start_run(config: RunConfig, method: Method) -> Integrator:
             )
         else:
             run = Integrator(table.lower, table.upper, **settings)
-        run.ledger.domain.names = tuple(table.names or ())
+        run.ledger.domain.names = tuple(table.names or run.ledger.domain.names)
         return run
     except (TypeError, ValueError) as error:
         raise ConfigError(str(error)) from error

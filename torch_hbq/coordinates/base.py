@@ -43,6 +43,11 @@ class Coordinates:
         return self
 
     @property
+    def left_out(self) -> float:
+        """The share of the integral that may lie where these coordinates give no model a say."""
+        return 0.0
+
+    @property
     def concern(self) -> str | None:
         """Why no estimate in these coordinates can be trusted yet, and what to do about it."""
         return None

@@ -1,6 +1,6 @@
 """The leaf model: its likelihood, its fit, its GP and its integral."""
 
-from torch_hbq.models.density import LogDensity
+from torch_hbq.models.density import LogDensity, SummedDensity
 from torch_hbq.models.families import BandLimited, ModelFamily, Radial, Shortened
 from torch_hbq.models.gp import LeafGP
 from torch_hbq.models.leaf import Leaf
@@ -15,4 +15,5 @@ __all__ = [
     "Polynomials",
     "Radial",
     "Shortened",
+    "SummedDensity",
 ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,35 @@ def axis_label(result: Result, axis: int) -> str:
     """The name of an axis, or else its place."""
     names = result.model.processes[0].domain.names
     return names[axis].replace("$", r"\$") if names else f"$x_{{{axis}}}$"
+
+
+def places_of(
+    result: Result, dims: Sequence[int | str], argument: str = "each of dims"
+) -> list[int]:
+    """The columns that ``dims`` gives by name or by place, none of which may be fixed."""
+    domain = result.model.processes[0].domain
+    names = domain.names or [f"x{place}" for place in range(domain.num_columns)]
+    if unknown := [each for each in dims if isinstance(each, str) and each not in names]:
+        raise ValueError(f"there is no parameter {unknown[0]!r}; the names are {', '.join(names)}")
+    given = (names.index(each) if isinstance(each, str) else each for each in dims)
+    places = [check_count(argument, each, least=0, most=len(names) - 1) for each in given]
+    if fixed := [place for place in places if place not in free_places(result)]:
+        raise ValueError(f"{names[fixed[0]]} is fixed, so there is nothing to plot along it")
+    return places
+
+
+def free_places(result: Result) -> list[int]:
+    """The columns that are not fixed."""
+    return result.model.processes[0].domain.box.width.nonzero()[:, 0].tolist()
+
+
+def bins_of(result: Result, place: int, draws: np.ndarray, count: int) -> np.ndarray | None:
+    """For a discrete column with at most ``count`` drawn values, edges of bins around these."""
+    values = np.unique(draws)
+    if not result.model.processes[0].domain.discrete[place] or len(values) > count:
+        return None
+    gap = np.diff(values).min() if len(values) > 1 else 1.0
+    return np.add.outer(values, [-0.4 * gap, 0.4 * gap]).ravel()
 
 
 def leaves_of(result: Result, output: int) -> list[LeafSummary]:

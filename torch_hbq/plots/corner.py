@@ -11,11 +11,10 @@ from matplotlib.gridspec import GridSpec
 from matplotlib.ticker import MaxNLocator
 from scipy.ndimage import gaussian_filter
 
-from torch_hbq.plots.canvas import as_array, axis_label
+from torch_hbq.plots.canvas import as_array, axis_label, bins_of, free_places, places_of
 from torch_hbq.plots.errors import convergence
 from torch_hbq.plots.posterior import posterior_of
 from torch_hbq.run.result import Result
-from torch_hbq.support.validation import check_count
 
 DRAWS, BINS = 30_000, 48
 # Each axis shows the range between these quantiles, and a margin.
@@ -39,11 +38,11 @@ def corner(
     Args:
         result: A result of `torch_hbq.log_evidence`.
         reference: The true log Z, if it is known.
-        dims: The parameters to show, by name or by place. By default all.
+        dims: The parameters to show, by name or by place. By default all that are not fixed.
         figure: Where to draw. By default a new figure that pyplot does not know, for ``savefig``.
     """
     posterior = posterior_of(result, "corner")
-    shown = _places(dims, posterior.names)
+    shown = _places(result, dims)
     draws, count = as_array(posterior.sample(DRAWS))[:, shown], len(shown)
     # With few parameters, the empty half of the grid has no room for the convergence.
     columns = count if count > 3 else 2 * count + (count == 2)
@@ -55,12 +54,21 @@ def corner(
 
     ends = np.quantile(draws, RANGE, axis=0)
     limits = (ends + MARGIN * np.outer([-1, 1], ends[1] - ends[0])).T
+    bins = [bins_of(result, place, own, BINS) for place, own in zip(shown, draws.T, strict=True)]
+    # In a pair's panel, the draws of a discrete parameter are spread across their bars.
+    spread = draws.copy()
+    for place, edges in enumerate(bins):
+        if edges is not None:
+            spread[:, place] += (edges[1] - edges[0]) * np.random.default_rng(place).uniform(
+                -0.5, 0.5, DRAWS
+            )
+            limits[place] = edges[[0, -1]] + (edges[1] - edges[0]) * np.array([-0.25, 0.25])
     for row, column in np.transpose(np.tril_indices(count)).tolist():
         ax = figure.add_subplot(grid[row, column])
         if row == column:
-            _draw_marginal(ax, draws[:, row], limits[row])
+            _draw_marginal(ax, draws[:, row], limits[row], bins[row])
         else:
-            _draw_pair(ax, draws[:, [column, row]], limits[[column, row]])
+            _draw_pair(ax, spread[:, [column, row]], limits[[column, row]])
         across, up = (axis_label(result, shown[each]) for each in (column, row))
         _label(ax, across if row == count - 1 else None, up if row and not column else None)
 
@@ -75,22 +83,22 @@ def corner(
     return figure
 
 
-def _places(dims: Sequence[int | str] | None, names: Sequence[str]) -> list[int]:
+def _places(result: Result, dims: Sequence[int | str] | None) -> list[int]:
     if dims is None:
-        return list(range(len(names)))
+        return free_places(result)
     if isinstance(dims, str) or not isinstance(dims, Sequence) or not dims:
         raise ValueError(f"dims must be a list of parameters, by name or by place, got {dims!r}")
-    if unknown := [each for each in dims if isinstance(each, str) and each not in names]:
-        raise ValueError(f"there is no parameter {unknown[0]!r}; the names are {', '.join(names)}")
-    places = (names.index(each) if isinstance(each, str) else each for each in dims)
-    return [check_count("each of dims", each, least=0, most=len(names) - 1) for each in places]
+    return places_of(result, dims)
 
 
-def _draw_marginal(ax: Axes, draws: np.ndarray, limits: np.ndarray) -> None:
+def _draw_marginal(
+    ax: Axes, draws: np.ndarray, limits: np.ndarray, edges: np.ndarray | None
+) -> None:
     # A bin that straddled a bound of the prior would show a dip there.
     span = max(limits[0], draws.min()), min(limits[1], draws.max())
+    bins = BINS if edges is None else edges.tolist()
     ax.hist(
-        draws, BINS, range=span, density=True, histtype="stepfilled", fc=COLOURS[0], ec=COLOURS[1]
+        draws, bins, range=span, density=True, histtype="stepfilled", fc=COLOURS[0], ec=COLOURS[1]
     )
     for position, style in zip(np.quantile(draws, [0.025, 0.5, 0.975]), ":-:", strict=True):
         ax.axvline(position, color="0.25", linewidth=0.8, linestyle=style)

@@ -11,11 +11,17 @@ from matplotlib.colors import CenteredNorm
 from matplotlib.patches import Rectangle
 from torch import Tensor
 
-from torch_hbq.plots.canvas import as_array, axes_or_new, axis_label, leaves_of
+from torch_hbq.plots.canvas import (
+    as_array,
+    axes_or_new,
+    axis_label,
+    free_places,
+    leaves_of,
+    places_of,
+)
 from torch_hbq.plots.surface import Surface
 from torch_hbq.run.result import Result
 from torch_hbq.strategies.stopping import HALF_WIDTH
-from torch_hbq.support.validation import check_count
 
 CURVE_POINTS = 1000
 PIXELS = 128
@@ -26,7 +32,7 @@ LEAST_OPPOSITE = 0.1  # Colours diverge once values of the other sign reach this
 def partition(
     result: Result,
     *,
-    dims: Sequence[int] | None = None,
+    dims: Sequence[int | str] | None = None,
     at: Sequence[float] | Tensor | None = None,
     output: int = 0,
     ax: Axes | None = None,
@@ -39,7 +45,8 @@ def partition(
 
     Args:
         result: A result.
-        dims: The one or two variables to show. By default the first two.
+        dims: The one or two variables to show, by name or by place. By default the first two that
+            are not fixed.
         at: The ``d`` coordinates of a point that the slice passes through. By default the
             evaluated point with the largest magnitude.
         output: Which of several integrands.
@@ -75,7 +82,7 @@ class _Slice:
     def of(
         cls,
         result: Result,
-        dims: Sequence[int] | None,
+        dims: Sequence[int | str] | None,
         at: Sequence[float] | Tensor | None,
         output: int,
     ) -> _Slice:
@@ -84,12 +91,13 @@ class _Slice:
         surface = Surface(result, output)
         X, Y, dim = surface.X, surface.Y, boxes.shape[-1]
         limits = np.array([boxes[:, 0].min(0), boxes[:, 1].max(0)])
-        shown = _checked_dims(range(min(dim, 2)) if dims is None else dims, dim)
+        shown = _checked_dims(result, free_places(result)[:2] if dims is None else dims)
         point = X[np.abs(Y).argmax()] if at is None else as_array(at)
         if point.shape != (dim,) or not ((limits[0] <= point) & (point <= limits[1])).all():
             raise ValueError(f"at must be {dim} coordinates within the limits, got {point}")
         # A slice that lies in a cut belongs to the lower side, as in the model.
-        above = (boxes[:, 0] < point) | (boxes[:, 0] == limits[0])
+        discrete = as_array(result.model.processes[output].domain.discrete) > 0
+        above = (boxes[:, 0] < point) | (boxes[:, 0] == np.where(discrete, point, limits[0]))
         boxes = boxes[np.delete(above & (point <= boxes[:, 1]), shown, 1).all(1)]
         held = ((boxes[:, :1] <= X) & (boxes[:, 1:] >= X)).all(2).any(0)
         window = np.where(np.isfinite(limits), limits, _reach(X, Y))
@@ -117,10 +125,13 @@ def _reach(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
     return np.array([visible.min(0) - margin, visible.max(0) + margin])
 
 
-def _checked_dims(dims: Sequence[int], dim: int) -> list[int]:
-    if not isinstance(dims, Sequence) or len(dims) not in (1, 2) or len(set(dims)) < len(dims):
+def _checked_dims(result: Result, dims: Sequence[int | str]) -> list[int]:
+    places = (
+        places_of(result, dims) if isinstance(dims, Sequence) and not isinstance(dims, str) else []
+    )
+    if len(places) not in (1, 2) or len(set(places)) < len(places):
         raise ValueError(f"dims must list one or two different variables, got {dims!r}")
-    return [check_count("each of dims", each, least=0, most=dim - 1) for each in dims]
+    return places
 
 
 def _draw_curve(ax: Axes, view: _Slice) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from matplotlib.axes import Axes
 
 from torch_hbq.analysis import ParameterPosterior
-from torch_hbq.plots.canvas import as_array, axes_or_new, axis_label
+from torch_hbq.plots.canvas import as_array, axes_or_new, axis_label, bins_of, places_of
 from torch_hbq.run.result import Result
 from torch_hbq.support.validation import check_count
 
@@ -20,7 +20,7 @@ def posterior_of(result: Result, plot: str) -> ParameterPosterior:
 
 def marginal(
     result: Result,
-    dim: int = 0,
+    dim: int | str = 0,
     *,
     samples: int = 8192,
     bins: int = 40,
@@ -31,19 +31,27 @@ def marginal(
 
     Args:
         result: A result of `torch_hbq.log_evidence`.
-        dim: Which parameter.
+        dim: Which parameter, by name or by place.
         samples: How many draws from the surrogate's posterior make the histogram.
         bins: The number of its bins.
         seed: The seed of the draws.
         ax: Where to draw.
     """
     posterior = posterior_of(result, "marginal")
-    check_count("dim", dim, least=0, most=len(posterior.mean) - 1)
+    dim = places_of(result, [dim], "dim")[0]
     check_count("bins", bins)
     draws = as_array(posterior.sample(check_count("samples", samples), seed=seed))[:, dim]
     mean, std = as_array(posterior.mean)[dim], as_array(posterior.covariance)[dim, dim] ** 0.5
     ax = axes_or_new(ax)
-    ax.hist(draws, bins, density=True, histtype="stepfilled", fc=("C0", 0.3), ec="C0")
+    edges = bins_of(result, dim, draws, bins)
+    ax.hist(
+        draws,
+        bins if edges is None else edges.tolist(),
+        density=True,
+        histtype="stepfilled",
+        fc=("C0", 0.3),
+        ec="C0",
+    )
     ax.axvline(mean, color="C3", linewidth=1.2, label=f"mean {mean:.4g}")
     ax.axvspan(mean - std, mean + std, color="0.92", zorder=0, label=f"std {std:.2g}")
     ax.set(xlabel=axis_label(result, dim), ylabel="posterior density")

@@ -22,7 +22,7 @@ from torch_hbq.run.method import Method, as_method
 from torch_hbq.run.progress import Progress
 from torch_hbq.run.result import Result
 from torch_hbq.run.state import Job
-from torch_hbq.strategies import Context, Goal
+from torch_hbq.strategies import Context, Goal, Tolerance
 from torch_hbq.support.sampling import Sampler
 from torch_hbq.support.status import Status, Step
 from torch_hbq.support.validation import check_count, check_number
@@ -186,7 +186,15 @@ class Integrator:
         if len(self._log) < len(self._design) and not exhausted:
             return Status.RUNNING
         status = min(map(status_of, self._progress.states()), key=URGENCY.index)
-        return Status.ROUND_OFF if status is Status.RUNNING and exhausted else status
+        return self._without_points() if status is Status.RUNNING and exhausted else status
+
+    def _without_points(self) -> Status:
+        """The status of a run that would go on, but has no new point left to evaluate."""
+        steps = [state.history[-1] for state in self._progress.states()]
+        if not all(step.resolved for step in steps):
+            return Status.UNRESOLVED
+        met = self._cells.fill_cube and all(Tolerance().check([step], self._goal) for step in steps)
+        return Status.CONVERGED if met else Status.ROUND_OFF
 
     def _has_every_value(self) -> bool:
         """Whether the inputs are all discrete, and each combination of them has been evaluated."""

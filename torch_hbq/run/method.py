@@ -12,7 +12,7 @@ from gpytorch.means import Mean
 from torch import nn
 
 from torch_hbq.kernels import RBF, Chebyshev, Matern
-from torch_hbq.models.density import LogDensity
+from torch_hbq.models.density import LogDensity, SummedDensity
 from torch_hbq.models.families import BandLimited, ModelFamily, Radial, Shortened
 from torch_hbq.models.family import Setting
 from torch_hbq.models.fit_problem import Engine, ModelSpace
@@ -216,7 +216,7 @@ class Method:
                 TrackRecord(),
             ),
             stopping=(Tolerance(confirmations=1), RoundOff(patience=4)),
-            families=(Radial(), BandLimited(), Shortened(), LogDensity(), Polynomials()),
+            families=(Radial(), BandLimited(), Shortened(), LogDensity(), SummedDensity(), Polynomials()),
         )
 
     @classmethod

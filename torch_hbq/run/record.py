@@ -62,11 +62,14 @@ def _step(job: Job, tree: Tree[Any], restrained: bool) -> Step:
     if not resolved:
         # Equal values at n points say only that no more than about 1/n of the box differs.
         mean, variance = data.values.sign * most, 1 / len(data) ** 2
+    variance += (tree.coordinates.left_out * mean) ** 2
     std, round_off = math.sqrt(variance), math.sqrt(tree.floor())
     step = Step(len(data), mean, std, round_off, len(tree.leaves()), resolved)
-    return with_tails(
-        _in_user_units(step, tree, job.measure), data, job.setting.chart.truncated, restrained
-    )
+    chart = job.setting.chart
+    # An evidence's coordinates answer for the tails of its discrete axes.
+    summed = [data.logarithmic and steps is not None for steps in chart.steps]
+    tails = [flag and not own for flag, own in zip(chart.truncated, summed, strict=True)]
+    return with_tails(_in_user_units(step, tree, job.measure), data, tails, restrained)
 
 
 def _as_modelled(tree: Tree[Any], mean: float, variance: float) -> Step:

@@ -22,6 +22,10 @@ class Sampler:
         self._engine = qmc.Sobol(dim, bits=SOBOL_BITS, seed=self._generator.integers(2**63))
         self._points = torch.empty(0, dim, dtype=torch.float64, device=device)
 
+    def of_dim(self, dim: int) -> Sampler:
+        """A new sampler for another number of axes, which this one seeds."""
+        return Sampler(dim, int(self._generator.integers(2**63)), self.device)
+
     def sobol(self, count: int) -> Tensor:
         """The first ``count x d`` points of this run's scrambled Sobol sequence, in ``(0, 1)``."""
         while len(self._points) < count:

@@ -28,7 +28,7 @@ def into_limits(row: Row, lower: Sequence[float], upper: Sequence[float]) -> Row
     for value, unit, ends in zip(row.x, row.units, zip(lower, upper, strict=True), strict=True):
         low, high = sorted(ends)
         x.append(min(max(value, low), high))
-        if abs(x[-1] - value) > min(unit / 2, MAX_OVERSHOOT * (high - low)):
+        if abs(x[-1] - value) > min(unit / 2, MAX_OVERSHOOT * (high - low or abs(low))):
             raise TableError(f"{value} lies outside the limits, {low} to {high}", row.number)
     return replace(row, x=tuple(x))
 

@@ -160,6 +160,10 @@ class Product(Chart):
     def variables(self, unit: Tensor) -> Tensor:
         return torch.cat([chart.variables(own) for chart, own in self._unit_pieces(unit)], -1)
 
+    def continuous(self) -> Product:
+        """The chart of the continuous columns alone, of which there must be some."""
+        return Product([chart for chart in self.charts if not any(chart.discrete)])
+
     def pieces(self, X: Tensor) -> Iterator[tuple[Chart, Tensor]]:
         """Each chart with its own columns of ``n x d`` points."""
         return zip(self.charts, X.split([chart.box.dim for chart in self.charts], -1), strict=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
@@ -11,7 +12,8 @@ from scipy.optimize.elementwise import find_root
 from torch import Tensor
 
 from torch_hbq.coordinates.box import Box
-from torch_hbq.coordinates.charts.base import Chart
+from torch_hbq.coordinates.charts.base import Chart, Product
+from torch_hbq.coordinates.charts.discrete import Discrete, Fixed, chart_of_values
 from torch_hbq.coordinates.charts.limits import Interval
 from torch_hbq.coordinates.charts.scores import (
     Marginals,
@@ -23,7 +25,7 @@ from torch_hbq.coordinates.charts.scores import (
     score_of_tails,
 )
 
-__all__ = ["Mixture", "Truncated", "in_scores"]
+__all__ = ["Truncated", "in_scores", "mixture_of"]
 
 
 def in_scores(chart: Chart, role: str) -> ScoreChart:
@@ -64,18 +66,51 @@ class Truncated(Marginals):
         return log_bell(z) - self._whole.log_marginals(X) + self._mass.log()
 
 
+def mixture_of(components: Sequence[Chart], weights: Tensor) -> Chart:
+    """The chart of one input that follows one of the ``m`` columns of some charts."""
+    joined = Product(components)
+    if weights.shape != (joined.num_columns,) or not (
+        weights.min() >= 0 < weights.sum() < math.inf
+    ):
+        raise ValueError(
+            f"a mixture needs a weight for each of its {joined.num_columns} components, none "
+            f"negative and not all zero, got {weights.tolist()}"
+        )
+    weights = weights / weights.sum()
+    box = Box(
+        joined.box.lower[weights > 0].amin(0, True), joined.box.upper[weights > 0].amax(0, True)
+    )
+    if not any(joined.discrete):
+        return Mixture(
+            [in_scores(each, "each component of a mixture") for each in components], weights, box
+        )
+    tables = list(_tables(joined))
+    values = torch.cat([each.values for each in tables])
+    masses = torch.cat([w * each.masses for w, each in zip(weights, tables, strict=True)])
+    ends = float(box.lower), float(box.upper)
+    return chart_of_values(values.cpu().numpy(), masses.cpu().numpy(), weights.device, ends)
+
+
+def _tables(chart: Chart) -> Iterator[Discrete | Fixed]:
+    if isinstance(chart, Product):
+        for each in chart.charts:
+            yield from _tables(each)
+    elif isinstance(chart, (Discrete, Fixed)):
+        yield chart
+    else:
+        raise ValueError("the components of a mixture must be all continuous, or all discrete")
+
+
 class Mixture(Marginals):
-    """One axis that follows one of ``m`` components, which are the columns of another chart."""
+    """One axis that follows one of ``m`` continuous components: the columns of some charts."""
 
-    def __init__(self, components: Chart, weights: Tensor) -> None:
-        self._components = in_scores(components, "each component of a mixture")
-        self._weights = weights / weights.sum()
-        box, used = components.box, weights > 0
-        self.box = Box(box.lower[used].amin(0, True), box.upper[used].amax(0, True))
+    def __init__(self, components: Sequence[ScoreChart], weights: Tensor, box: Box) -> None:
+        self._components, self._weights, self.box = components, weights, box
 
-    def _each(self, X: Tensor) -> Tensor:
-        """``... x 1`` numbers, repeated for each component."""
-        return X.expand(*X.shape[:-1], len(self._weights))
+    def _each(self, method: str, X: Tensor) -> Tensor:
+        """The ``n x m`` results of a method of the components, for ``n x 1`` numbers."""
+        parts = (getattr(c, method)(X.expand(*X.shape[:-1], c.dim)) for c in self._components)
+        return torch.cat(list(parts), -1)
 
     def _quantile(self, z: Tensor) -> Tensor:
         def excess(x: np.ndarray, target: np.ndarray) -> np.ndarray:
@@ -83,7 +118,7 @@ class Mixture(Marginals):
             return np.asarray(scores.cpu().numpy().reshape(x.shape) - target)
 
         # The mixture's quantile lies between the least and the greatest of its components'.
-        low, high = (e.cpu().numpy() for e in self._components.point(self._each(z)).aminmax(dim=-1))
+        low, high = (e.cpu().numpy() for e in self._each("point", z).aminmax(dim=-1))
         target = z[..., 0].cpu().numpy()
         root = find_root(excess, (low, high), args=(target,), tolerances={"fatol": 1e-14})
         # Round-off can leave both ends on one side, and then one of them is the quantile.
@@ -91,14 +126,14 @@ class Mixture(Marginals):
         return z.new_tensor(np.where(np.isnan(root.x), end, root.x)).unsqueeze(-1)
 
     def _rank(self, X: Tensor) -> Tensor:
-        z = self._components.score(self._each(X))
+        z = self._each("score", X)
         below, above = probability(z) @ self._weights, probability(-z) @ self._weights
         return score_of_tails(below, above).unsqueeze(-1)
 
     def _log_slope(self, z: Tensor, X: Tensor) -> Tensor:
-        logs = self._components.log_marginals(self._each(X)).nan_to_num(-math.inf, math.inf)
+        logs = self._each("log_marginals", X).nan_to_num(-math.inf, math.inf)
         return log_bell(z) - (logs + self._weights.log()).logsumexp(-1, keepdim=True)
 
     def describe(self) -> str:
         weights = " ".join(f"{weight:.10g}" for weight in self._weights.tolist())
-        return f"with the weights {weights} of components {self._components.describe()}"
+        return f"with the weights {weights} of components {Product(self._components).describe()}"

@@ -28,7 +28,7 @@ class Fixed(Chart):
     """One column with one value. It has no axis in the cube."""
 
     def __init__(self, value: Tensor) -> None:
-        self.values = value.reshape(1)
+        self.values, self.masses = value.reshape(1), value.new_ones(1)
         self.box = Box(self.values, self.values)
 
     @property
@@ -73,7 +73,7 @@ class Discrete(ScoreChart):
     """
 
     def __init__(self, values: Tensor, masses: Tensor, box: Box) -> None:
-        self.box, self.values, self._masses = box, values, masses
+        self.box, self.values, self.masses = box, values, masses
         none = masses.new_zeros(1)
         below = torch.cat([none, masses.cumsum(0)])
         above = torch.cat([masses.flip(0).cumsum(0).flip(0), none])
@@ -114,7 +114,7 @@ class Discrete(ScoreChart):
     def log_density(self, X: Tensor) -> Tensor:
         X = self.nearest(X)[:, 0]
         place = self._place(X)
-        return self._masses[place].log().where(self.values[place] == X, -math.inf)
+        return self.masses[place].log().where(self.values[place] == X, -math.inf)
 
     def image(self, corners: Tensor) -> Tensor:
         steps = self._steps
@@ -129,7 +129,7 @@ class Discrete(ScoreChart):
     def describe(self) -> str:
         # Quantiles would not do: they stay the same under a small change of the probabilities.
         x = self.values
-        means = torch.stack([x, x.square(), x.cos()]) @ self._masses
+        means = torch.stack([x, x.square(), x.cos()]) @ self.masses
         return "with the moments " + " ".join(f"{mean:.10g}" for mean in means.tolist())
 
 

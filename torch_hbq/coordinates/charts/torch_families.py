@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Callable, Iterator
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,10 +15,8 @@ from torch import distributions as td
 from torch_hbq.coordinates.box import Box
 from torch_hbq.coordinates.charts.base import Chart, Product, check_dim
 from torch_hbq.coordinates.charts.dependent import Simplex
-from torch_hbq.coordinates.charts.derived import Mixture
+from torch_hbq.coordinates.charts.derived import mixture_of
 from torch_hbq.coordinates.charts.discrete import (
-    Discrete,
-    Fixed,
     chart_of_integers,
     chart_of_values,
 )
@@ -166,11 +164,4 @@ def _chart_of_mixture(mixture: td.MixtureSameFamily) -> Chart:
             "components of several variables, let a Categorical input choose in the function"
         )
     weights = mixture.mixture_distribution.probs.detach()
-    components = chart_of_torch(mixture.component_distribution)
-    if not any(components.discrete):
-        return Mixture(components, weights)
-    parts = cast(list[Discrete | Fixed], cast(Product, components).charts)
-    values = torch.cat([each.values for each in parts]).unique()
-    masses = mixture.log_prob(values).exp().nan_to_num()
-    ends = float(components.box.lower.min()), float(components.box.upper.max())
-    return chart_of_values(values.cpu().numpy(), masses.cpu().numpy(), weights.device, ends)
+    return mixture_of([chart_of_torch(mixture.component_distribution)], weights)

@@ -108,14 +108,14 @@ class Survey(Coordinates):
 
     @property
     def concern(self) -> str | None:
-        if self._blind:
+        if self.blind:
             return (
                 "nothing was resolved: the likelihood has one value at all points; unless it is "
                 "constant, pass start= near its peak, narrow the priors or raise the budget"
             )
         if not self.modes or self._climb_depth < self._footprint:
             return "the run was still climbing to a mode; pass start= near it, or raise the budget"
-        if self._rugged:
+        if self.rugged:
             return (
                 "the search kept finding new modes, so some are likely to be missing; pass start= "
                 "near those that you know, narrow the priors or raise the budget"
@@ -189,7 +189,7 @@ class Survey(Coordinates):
         return len(self.terrain.y) / self.budget
 
     @cached_property
-    def _blind(self) -> bool:
+    def blind(self) -> bool:
         """Whether the likelihood has had one value at all points, so that nothing is known."""
         z, y, _ = self.terrain
         log_likelihoods = y + (z * z).sum(1) / 2
@@ -198,7 +198,7 @@ class Survey(Coordinates):
         )
 
     @property
-    def _rugged(self) -> bool:
+    def rugged(self) -> bool:
         """Whether new modes keep turning up, and the largest does not stand out from the rest."""
         masses = sorted((mode.log_mass(self.terrain.y) for mode in self.modes), reverse=True)
         if len(self._unclimbed_peaks) > 1:
@@ -227,7 +227,7 @@ class Survey(Coordinates):
     @property
     def _may_search(self) -> bool:
         """Whether the search has evaluations left. It gets more each time that a run doubles."""
-        if self.spare or self._rugged:
+        if self.spare or self.rugged:
             return self._spent < LAST_CLIMBS
         last = LAST_DRAWS if len(self.modes) < 3 else LAST_CLIMBS
         size = 2 ** int(np.log2(len(self.terrain.y)))
@@ -266,7 +266,7 @@ class Survey(Coordinates):
             survey = replace(survey, candidates=(*self.candidates, *new), mirrored=mirrored)
         if not self.ascending and (self._scouting or self.climb):
             survey = replace(survey, searched=self.searched + len(new))
-        if len(terrain.y) < self.design_size or survey._blind:
+        if len(terrain.y) < self.design_size or survey.blind:
             return survey
         if self.climb is not None:
             survey = survey._with(self.climb.advanced(terrain))

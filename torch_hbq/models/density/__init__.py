@@ -2,5 +2,6 @@
 
 from torch_hbq.models.density.family import LogDensity
 from torch_hbq.models.density.leaf import DensityLeaf
+from torch_hbq.models.density.summed import SummedDensity
 
-__all__ = ["DensityLeaf", "LogDensity"]
+__all__ = ["DensityLeaf", "LogDensity", "SummedDensity"]

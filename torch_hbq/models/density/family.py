@@ -50,7 +50,8 @@ class LogDensity(TreeFamily[DensityLeaf]):
     yields_to: Sequence[str] = IGNORED
 
     def applies(self, setting: Setting) -> bool:
-        return setting.logarithmic and setting.is_law
+        continuous = all(steps is None for steps in setting.chart.steps)
+        return setting.logarithmic and setting.is_law and continuous
 
     def rivalled(self, setting: Setting) -> bool:
         return setting.chart.dim <= MOST_RIVALLED_AXES
