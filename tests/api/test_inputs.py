@@ -118,6 +118,21 @@ def test_gradients_reach_the_components_of_a_mixture():
     assert means.grad.tolist() == near([0.25, 0.75], abs=0.01)
 
 
+def test_a_discrete_input_takes_one_evaluation_for_each_value():
+    result = hbq.expectation(torch.square, td.Binomial(10, tensor(0.3)))
+    assert float(result.mean) == near(11.1, rel=1e-6)
+    assert len(result.X.unique()) == len(result.X) <= 11
+    assert result.status is not hbq.Status.UNRESOLVED
+
+
+def test_a_count_beside_continuous_and_fixed_inputs():
+    inputs = {"load": stats.gumbel_r(50, 5), "bolts": stats.poisson(4), "span": 2.5}
+    result = hbq.expectation(lambda x: x["load"] * x["span"] / (1 + x["bolts"]), inputs, budget=64)
+    exact = (50 + 5 * np.euler_gamma) * 2.5 * (1 - math.exp(-4)) / 4
+    assert float(result.mean) == near(exact, rel=2e-3)
+    assert len(result.X.unique(dim=0)) == len(result.X)
+
+
 @pytest.mark.parametrize("call", [hbq.expectation, hbq.log_evidence])
 def test_kernels_alone_refuse_a_discrete_input(call):
     with pytest.raises(ValueError, match="takes discrete inputs"):

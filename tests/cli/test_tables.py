@@ -139,7 +139,7 @@ def test_options_settle_what_a_table_leaves_open():
 def test_the_limits_on_size_and_rows_hold(tmp_path, monkeypatch):
     with open(tmp_path / "huge.csv", "wb") as file:
         file.truncate(text.MAX_BYTES + 1)
-    with pytest.raises(TableError, match="larger than the limit of 128 MiB"):
+    with pytest.raises(TableError, match="larger than the limit of 256 MiB"):
         read_table(tmp_path / "huge.csv")
     monkeypatch.setattr(grid, "MAX_ROWS", 2)
     assert numbers(read(CLEAN)) == EXPECTED

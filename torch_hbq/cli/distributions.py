@@ -12,7 +12,14 @@ from scipy import stats
 from torch import Tensor, distributions
 
 from torch_hbq.cli.errors import ConfigError, unknown
-from torch_hbq.cli.input_schema import COPULA, FIXED, MIXTURE, DistributionTable
+from torch_hbq.cli.input_schema import (
+    COPULA,
+    FIXED,
+    MIXTURE,
+    DistributionTable,
+    EntryTable,
+    MarginalTable,
+)
 from torch_hbq.coordinates.charts.derived import Truncated, mixture_of
 from torch_hbq.coordinates.charts.distributions import GaussianCopula, read_factor
 from torch_hbq.coordinates.charts.law import Factor
@@ -24,7 +31,7 @@ OF_TORCH = ["Dirichlet", "MultivariateNormal", "Normal", "Uniform"]
 OF_TORCH += [kind.__name__ for kind in (*TWINS, *DISCRETE_TWINS)]
 
 
-def build_distributions(tables: Sequence[DistributionTable], where: str) -> Any:
+def build_distributions(tables: Sequence[MarginalTable], where: str) -> Any:
     """The independent inputs under the dotted key ``where``; as a dict, if they have names."""
     factors = _factors(tables, where)
     if tables[0].name is not None:
@@ -32,11 +39,11 @@ def build_distributions(tables: Sequence[DistributionTable], where: str) -> Any:
     return factors[0] if len(factors) == 1 else factors
 
 
-def _factors(tables: Sequence[DistributionTable], where: str) -> list[Factor]:
+def _factors(tables: Sequence[EntryTable], where: str) -> list[Factor]:
     return [_build(table, f"{where}[{place}]") for place, table in enumerate(tables)]
 
 
-def _build(table: DistributionTable, where: str) -> Factor:
+def _build(table: EntryTable, where: str) -> Factor:
     make = _maker(table, where)
     signature = inspect.signature(make)
     accepted = [key for key in signature.parameters if key != "validate_args"]
@@ -55,11 +62,11 @@ def _build(table: DistributionTable, where: str) -> Factor:
         raise ConfigError(f"{where}: {' '.join(str(error).split())}") from error
 
 
-def _maker(table: DistributionTable, where: str) -> Callable[..., Any]:
+def _maker(table: EntryTable, where: str) -> Callable[..., Any]:
     """What makes an entry's distribution from its parameters."""
-    if table.type == MIXTURE:
+    if isinstance(table, MarginalTable) and table.components:
         return partial(_mixture, _factors(table.components, f"{where}.components"))
-    if table.type == COPULA:
+    if isinstance(table, DistributionTable) and table.marginals:
         return partial(GaussianCopula, build_distributions(table.marginals, f"{where}.marginals"))
     makers: dict[str, Callable[..., Any]] = {
         FIXED: lambda value: value,
@@ -67,6 +74,8 @@ def _maker(table: DistributionTable, where: str) -> Callable[..., Any]:
         "DiscreteUniform": lambda low, high: stats.randint(low.numpy(), high.numpy() + 1),
         **{name: partial(getattr(distributions, name), validate_args=True) for name in OF_TORCH},
     }
+    if table.type in (MIXTURE, COPULA):
+        raise ConfigError(f"{where}: a {table.type} cannot stand within another entry of this type")
     if table.type not in makers:
         raise unknown("type", table.type, sorted([*makers, MIXTURE, COPULA]), where)
     return makers[table.type]

@@ -10,7 +10,6 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
-    field_validator,
     model_validator,
 )
 
@@ -22,6 +21,8 @@ __all__ = [
     "MIXTURE",
     "DistributionTable",
     "Distributions",
+    "EntryTable",
+    "MarginalTable",
     "column_names",
     "listed",
 ]
@@ -41,18 +42,15 @@ def _entries(value: Any) -> Any:
     return [{"type": FIXED, "value": v} if type(v) in (int, float) else v for v in listed(value)]
 
 
-class DistributionTable(Table):
-    """An entry of ``prior`` or ``distribution``: a type of distribution, and its parameters."""
+class EntryTable(Table):
+    """A type of distribution, and its parameters. A mixture's components are no more than that."""
 
     model_config = ConfigDict(extra="allow")
 
     type: str
-    name: str | None = None
     truncate: Annotated[
         list[Annotated[float, Field(allow_inf_nan=True)]] | None, Field(min_length=2, max_length=2)
     ] = None
-    components: list[DistributionTable] = Field(default_factory=list)
-    marginals: list[DistributionTable] = Field(default_factory=list)
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -62,40 +60,67 @@ class DistributionTable(Table):
     @property
     def dim(self) -> int:
         """The number of columns that it covers."""
-        if self.type == COPULA:
-            return sum(each.dim for each in self.marginals)
         sizes = (len(v) for v in self.parameters.values() if isinstance(v, list))
         return 1 if self.type in OF_ONE_COLUMN else max(sizes, default=1)
 
-    @field_validator("marginals", "components")
-    @classmethod
-    def _named_alike(cls, tables: list[DistributionTable]) -> list[DistributionTable]:
-        return _checked_names(tables)
+
+class MarginalTable(EntryTable):
+    """A marginal of a copula, which may have a name and may be a mixture."""
+
+    name: str | None = None
+    components: list[EntryTable] = Field(default_factory=list)
+
+    @property
+    def inner_names(self) -> list[str]:
+        """The names that its columns have within it, if any."""
+        return []
 
     @model_validator(mode="after")
-    def _has_the_parts_of_its_type(self) -> Self:
-        for key, kind in (("components", MIXTURE), ("marginals", COPULA)):
-            if bool(getattr(self, key)) != (self.type == kind):
-                raise ValueError(f"a {kind}, and no other type, needs {key}")
+    def _has_components_if_a_mixture(self) -> Self:
+        if bool(self.components) != (self.type == MIXTURE):
+            raise ValueError(f"a {MIXTURE}, and no other type, needs components")
         return self
 
 
-def _checked_names(tables: list[DistributionTable]) -> list[DistributionTable]:
+def _checked_names(tables: list[MarginalTable]) -> list[MarginalTable]:
     names = [table.name for table in tables if table.name is not None]
-    if 0 < len(names) < len(tables):
+    inner = len(tables) > 1 and any(table.inner_names for table in tables)
+    if (names or inner) and len(names) < len(tables):
         raise ValueError("give each entry a name, or none")
     if len(set(names)) < len(names):
         raise ValueError(f"the entries need different names, not {', '.join(names)}")
     return tables
 
 
-def column_names(tables: Sequence[DistributionTable]) -> list[str]:
+class DistributionTable(MarginalTable):
+    """An entry of ``prior`` or ``distribution``, which may also be a copula."""
+
+    marginals: Annotated[list[MarginalTable], AfterValidator(_checked_names)] = Field(
+        default_factory=list
+    )
+
+    @property
+    def dim(self) -> int:
+        return sum(each.dim for each in self.marginals) or super().dim
+
+    @property
+    def inner_names(self) -> list[str]:
+        return column_names(self.marginals)
+
+    @model_validator(mode="after")
+    def _has_marginals_if_a_copula(self) -> Self:
+        if bool(self.marginals) != (self.type == COPULA):
+            raise ValueError(f"a {COPULA}, and no other type, needs marginals")
+        return self
+
+
+def column_names(tables: Sequence[MarginalTable]) -> list[str]:
     """The name of each column, as the run will have them, or none."""
     if len(tables) == 1 and tables[0].name is None:
-        return column_names(tables[0].marginals)
+        return tables[0].inner_names
     names = []
     for table in (each for each in tables if each.name is not None):
-        inner = [f".{name}" for name in column_names(table.marginals)]
+        inner = [f".{name}" for name in table.inner_names]
         places = [f"[{k}]" for k in range(table.dim)] if table.dim > 1 else [""]
         names += [f"{table.name}{suffix}" for suffix in inner or places]
     return names

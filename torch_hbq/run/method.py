@@ -216,7 +216,14 @@ class Method:
                 TrackRecord(),
             ),
             stopping=(Tolerance(confirmations=1), RoundOff(patience=4)),
-            families=(Radial(), BandLimited(), Shortened(), LogDensity(), SummedDensity(), Polynomials()),
+            families=(
+                Radial(),
+                BandLimited(),
+                Shortened(),
+                LogDensity(),
+                SummedDensity(),
+                Polynomials(),
+            ),
         )
 
     @classmethod
