@@ -120,9 +120,24 @@ def test_gradients_reach_the_components_of_a_mixture():
 
 def test_a_discrete_input_takes_one_evaluation_for_each_value():
     result = hbq.expectation(torch.square, td.Binomial(10, tensor(0.3)))
-    assert float(result.mean) == near(11.1, rel=1e-6)
+    assert float(result.mean) == near(11.1, rel=1e-12)
+    assert float(result.std) < 1e-10
     assert len(result.X.unique()) == len(result.X) <= 11
     assert result.status is not hbq.Status.UNRESOLVED
+
+
+@pytest.mark.parametrize("value", [lambda x: 1 + 0 * x, lambda x: 1 - 7 * x])
+@pytest.mark.parametrize("p", [0.5, 1e-3])
+def test_both_sides_of_a_coin_give_the_exact_mean(value, p):
+    result = hbq.expectation(value, stats.bernoulli(p), rtol=1e-9)
+    assert (result.num_evaluations, result.converged) == (2, True)
+    assert float(result.mean) == near(value(p), rel=1e-12)
+
+
+def test_a_count_is_summed_up_to_the_usual_reach_and_the_rest_is_in_the_error_bar():
+    result = hbq.expectation(lambda x: x * x, stats.poisson(4))
+    assert float(result.X.max()) <= stats.poisson(4).isf(1e-7)
+    assert abs(float(result.mean) - 20) < 2 * float(result.std) < 1e-3
 
 
 def test_a_count_beside_continuous_and_fixed_inputs():

@@ -288,7 +288,10 @@ class Integrator:
     def _spare(self, count: int) -> Tensor:
         """``count x d`` points for when no model offers any."""
         if self._cells.fill_cube:
-            return self._cells.likeliest(count)
+            points = self._domain.to_unit(self._domain.from_unit(self._cells.likeliest(count)))
+            for growth in (each for state in self._progress.states()[:1] for each in state.growths):
+                points = growth.tree.coordinates.admitted(points)
+            return points
         points = self._sampler.sobol(count)
         for family in self.method.families_for(self._setting):
             points = (

@@ -7,7 +7,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from torch_hbq.coordinates.cells import Cells
 from torch_hbq.coordinates.reach import Reach
+from torch_hbq.run.finite_sum import finite_sum
 from torch_hbq.run.state import Growth, Job, State
 from torch_hbq.run.tails import with_tails
 from torch_hbq.run.trace import Decision
@@ -58,6 +60,9 @@ def _step(job: Job, tree: Tree[Any], restrained: bool) -> Step:
     least, most = map(float, data.values.linear.aminmax())
     if job.setting.event is not None:  # the size of the values says nothing of a probability
         return _in_user_units(_as_modelled(tree, mean, variance), tree, job.measure)
+    chart = job.setting.chart
+    if exact := finite_sum(Cells(chart.steps), data, len(tree.leaves())):
+        return _in_user_units(exact, tree, job.measure)
     resolved = most > least
     if not resolved:
         # Equal values at n points say only that no more than about 1/n of the box differs.
@@ -65,7 +70,6 @@ def _step(job: Job, tree: Tree[Any], restrained: bool) -> Step:
     variance += (tree.coordinates.left_out * mean) ** 2
     std, round_off = math.sqrt(variance), math.sqrt(tree.floor())
     step = Step(len(data), mean, std, round_off, len(tree.leaves()), resolved)
-    chart = job.setting.chart
     # An evidence's coordinates answer for the tails of its discrete axes.
     summed = [data.logarithmic and steps is not None for steps in chart.steps]
     tails = [flag and not own for flag, own in zip(chart.truncated, summed, strict=True)]
