@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 EMUKIT := $(VENV)-emukit
 
-.PHONY: demo test bench bench-evidence bench-quick bench-speed lint format install
+.PHONY: demo test bench bench-evidence bench-moments bench-quick bench-speed lint format install
 
 demo: $(INSTALLED)
 	$(BIN)/torch-hbq demo
@@ -17,6 +17,9 @@ bench: $(INSTALLED)
 
 bench-evidence: $(INSTALLED)
 	$(BIN)/python -m benchmarks.evidence $(ARGS)
+
+bench-moments: $(INSTALLED)
+	$(BIN)/python -m benchmarks.moments $(ARGS)
 
 bench-quick: $(INSTALLED)
 	$(BIN)/python -m benchmarks --quick $(ARGS)
