@@ -1,1 +1,1 @@
-"""The benchmark of uncertainty studies: means, Sobol indices and quantiles of engineering models."""
+"""The benchmark of uncertainty studies: means, Sobol indices and quantiles."""

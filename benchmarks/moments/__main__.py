@@ -47,7 +47,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def table(rows: dict[str, dict[str, float]]) -> str:
-    """The rows by model, above the geometric means of their errors and the means of their shares."""
+    """The rows by model, above the geometric means of the errors and the means of the shares."""
     columns = list(next(iter(rows.values())))
     overall = {
         column: (fmean if column in SHARES else geometric_mean)(

@@ -143,6 +143,7 @@ def test_results_without_a_random_output_are_refused(ask, pair):
     refused = {
         "evidence": hbq.log_evidence(lambda x: -x.square(), NORMAL, budget=8),
         "infinite limits": hbq.integrate(lambda x: (-x).exp(), 0, math.inf, budget=8, method="bq"),
+        "a probability": hbq.probability(lambda x: x, NORMAL, below=0, budget=8),
         "nothing was evaluated": hbq.Integrator(0, 1).result(),
         "part of a run's box": pair.integral_over([0, 1], [1, 2]),
     }

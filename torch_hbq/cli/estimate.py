@@ -1,21 +1,36 @@
 """``torch-hbq estimate``: integrate a table that exists already."""
 
 import math
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
 from torch_hbq.cli import report
+from torch_hbq.cli.config import load_config
 from torch_hbq.cli.errors import ExitCode, fail, reporting
 from torch_hbq.cli.options import DecimalOption, JsonOption, SkipEmptyOption, TableArgument
-from torch_hbq.cli.tables import Row, Table, TableError, read_table
+from torch_hbq.cli.picture import PlotOption, save_picture
+from torch_hbq.cli.questions import (
+    AboveOption,
+    Answers,
+    BelowOption,
+    QuantileOption,
+    Questions,
+    SensitivityOption,
+)
+from torch_hbq.cli.schema import RunConfig
+from torch_hbq.cli.tables import Table, TableError, read_table
 from torch_hbq.support.names import check_names
 from torch_hbq.support.numbers import parse_number
 
 if TYPE_CHECKING:
-    from torch_hbq.run.result import Result
+    from torch_hbq.cli.existing_runs import Runs
 
 Ends = tuple[float, float]
+Noise = float | Literal["fit"] | None
 
 
 def estimate(
@@ -35,10 +50,21 @@ def estimate(
     noise: Annotated[
         str | None, typer.Option(metavar="STD|fit", help="The values' standard deviation.")
     ] = None,
-    method: Annotated[str, typer.Option(help="default, paper or bq.")] = "default",
+    method: Annotated[str | None, typer.Option(help="default, paper or bq.")] = None,
+    inputs: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="CONFIG", help="A config with the inputs' distribution, in place of --axis."
+        ),
+    ] = None,
     skip_empty: SkipEmptyOption = False,
     decimal: DecimalOption = None,
     json: JsonOption = False,
+    plot: PlotOption = None,
+    sensitivity: SensitivityOption = False,
+    quantile: QuantileOption = None,
+    below: BelowOption = None,
+    above: AboveOption = None,
 ) -> None:
     """Integrate the values in RESULTS, with no further evaluation."""
     axes, values, deviation = [_axis(text) for text in axis or ()], value or [], _noise(noise)
@@ -47,11 +73,23 @@ def estimate(
         check_names([*names, *values])
     except ValueError as error:
         fail(str(error), ExitCode.BAD_INPUT)
-    with reporting(results):
-        table = read_table(results, names, values, decimal=decimal, skip_empty=skip_empty)
-        limits = _limits(table, [ends for _, ends in axes] or [None] * len(table.axes))
-        result = _integrate(table.rows, limits, method, deviation)
-    typer.echo(report.as_json(result) if json else report.as_text(result))
+    questions = Questions(sensitivity, quantile or (), below, above)
+    if inputs is not None and axes:
+        fail("give either --axis or --inputs, not both", ExitCode.BAD_INPUT)
+    read = partial(read_table, results, decimal=decimal, skip_empty=skip_empty)
+    with reporting(inputs or results, results):
+        if inputs is None:
+            runs = _in_box(read(names, values), [ends for _, ends in axes], method, deviation)
+        else:
+            runs = _under_config(load_config(inputs, RunConfig), read, values, method, deviation)
+        questions.check(runs.start())
+        result = runs.result(**questions.event)
+        answers = Answers(questions.event)
+        if questions.about_output:
+            answers = questions.answered(runs.result() if answers.event else result)
+    typer.echo((report.as_json if json else report.as_text)(result, None, answers))
+    if plot is not None:
+        save_picture(result, None, plot, answers)
 
 
 def _axis(text: str) -> tuple[str, Ends | None]:
@@ -65,7 +103,7 @@ def _axis(text: str) -> tuple[str, Ends | None]:
     return name, (limits[0], limits[1])
 
 
-def _noise(text: str | None) -> float | Literal["fit"] | None:
+def _noise(text: str | None) -> Noise:
     if text is None:
         return None
     if text == "fit":
@@ -95,38 +133,21 @@ def _limits(table: Table, given: list[Ends | None]) -> list[Ends]:
     return limits
 
 
-def _check_repeats(rows: list[Row]) -> None:
-    """Raise if two exact rows give one point different values."""
-    first: dict[tuple[float, ...], Row] = {}
-    for row in rows:
-        if not row.noise and (other := first.setdefault(row.x, row)).y != row.y:
-            raise TableError(
-                f"the point is that of row {other.number}, but the value is not; if the values "
-                "are noisy or the coordinates rounded, pass --noise",
-                row.number,
-            )
+def _in_box(table: Table, given: list[Ends | None], method: str | None, noise: Noise) -> "Runs":
+    lower, upper = zip(*_limits(table, given or [None] * len(table.axes)), strict=True)
+
+    from torch_hbq.cli.existing_runs import Runs
+
+    return Runs.in_box(table, lower, upper, method or "default", noise)
 
 
-def _integrate(
-    rows: list[Row], limits: list[Ends], method: str, noise: float | Literal["fit"] | None
-) -> "Result":
-    from torch_hbq.cli.tables.rounding import into_limits
+def _under_config(
+    config: RunConfig,
+    read: Callable[..., Table],
+    values: list[str],
+    method: str | None,
+    noise: Noise,
+) -> "Runs":
+    from torch_hbq.cli.existing_runs import Runs
 
-    lower, upper = zip(*limits, strict=True)
-    rows = [into_limits(row, lower, upper) for row in rows]
-    own_noise = [row.noise for row in rows if row.noise is not None]
-    if own_noise and noise is not None:
-        raise TableError("the table has a noise column, so --noise cannot be given too")
-    if not noise:
-        _check_repeats(rows)
-
-    import torch
-
-    from torch_hbq.api.boxes import from_data
-
-    deviations = torch.tensor(own_noise, dtype=torch.float64) if own_noise else noise
-    X, Y = [row.x for row in rows], [row.y for row in rows]
-    try:
-        return from_data(X, Y, lower, upper, method=method, noise=deviations)
-    except ValueError as error:
-        fail(str(error), ExitCode.BAD_INPUT)
+    return Runs.under_config(config, read, values, method, noise)

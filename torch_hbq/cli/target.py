@@ -33,9 +33,9 @@ class Target:
     reference: float | None = None
 
 
-def start_run(config: RunConfig, method: Method) -> Integrator:
+def start_run(config: RunConfig, method: Method, **changes: Any) -> Integrator:
     """The run over the limits, distribution or prior of ``config``. No user's code is run."""
-    settings = {"method": method, **config.run_settings()}
+    settings = {"method": method, **config.run_settings(), **changes}
     table = config.integrand
     try:
         if config.problem is not None:

@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 import torch
 
 from torch_hbq.analysis import Estimate
+from torch_hbq.analysis.probability import ProbabilityEstimate
 from torch_hbq.analysis.study import Surrogate
 from torch_hbq.models.family import Setting
 from torch_hbq.models.polynomial import Polynomials
@@ -35,7 +36,7 @@ def check_has_output(result: Result, wanted: str) -> None:
     domain, why = result._domain, None
     if result.logarithmic:
         why = "it is an evidence; result.posterior describes its parameters"
-    elif type(result._estimates[0]) is not Estimate:
+    elif isinstance(result._estimates[0], ProbabilityEstimate):
         why = "it is a probability, whose points follow a threshold; pass a result of expectation"
     elif domain.law is None and not domain.box.width.isfinite().all():
         why = "inputs cannot be uniform between infinite limits; use expectation with their laws"
