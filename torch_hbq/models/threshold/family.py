@@ -27,6 +27,10 @@ __all__ = ["Threshold"]
 
 # The error of averaging over the surrogate may take this share of a tolerance.
 RULE_SHARE = 0.2
+# At the end of a run it is also brought below this relative size, if the nodes allow.
+FINAL_ACCURACY = 1e-3
+# Variances are in units of the squared values, which must keep within the range of float64.
+LARGEST_LOG_SCALE = 300.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,12 +69,18 @@ class Threshold(TreeFamily[ThresholdLeaf]):
 
     def _fit(self, region: Region[ThresholdLeaf]) -> ThresholdLeaf:
         assert isinstance(region.coordinates, _Inputs)
+        if abs(region.data.values.log_scale) > LARGEST_LOG_SCALE:
+            raise ValueError(
+                "the values are too large or too small for a probability; rescale f and the "
+                "threshold, or take their logarithms"
+            )
         previous, X = region.previous, region.data.X
         reach = region.coordinates.reach if previous is None else previous.reach
         values = EventValues.of(region.data, reach.laws, self.event)
         contest = contest_of(region, reach, values, None if previous is None else previous.contest)
         start = Mixture.standard(X.shape[1], X) if previous is None else previous.share.mixture
         # Only an estimate that may end the run is worth many nodes.
-        accuracy = 0.0 if region.spent >= 1 else RULE_SHARE * region.setting.tolerance or math.inf
+        accuracy = RULE_SHARE * region.setting.tolerance or math.inf
+        accuracy = min(accuracy, FINAL_ACCURACY) if region.spent >= 1 else accuracy
         share = share_of(contest.winner, reach.laws, start, accuracy)
         return ThresholdLeaf(region.box, values, contest, share, following(reach, share, X))

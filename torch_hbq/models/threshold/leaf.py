@@ -43,6 +43,10 @@ UNSEEN = (
     "all values lie on one side of the threshold, so the probability rests on extrapolation; "
     "evaluate f where the run asks, with a larger budget"
 )
+CLIPPED = (
+    "f seems to be clipped at the threshold, which hides how near a point comes to it; "
+    "return the margin before it is clipped"
+)
 VAGUE = "the surrogate cannot yet tell where f passes the threshold; raise the budget"
 
 
@@ -73,6 +77,8 @@ class ThresholdLeaf(LeafModel):
         share, inside = self.share, self.values.inside
         if share.depths.isinf().all():  # every combination of the inputs has been evaluated
             return None
+        if self.values.clipped:
+            return CLIPPED
         if inside.all() or not inside.any():
             return UNSEEN if share.mean > 0 else UNFORESEEN
         return None if share.model_std < share.mean else VAGUE
@@ -82,7 +88,7 @@ class ThresholdLeaf(LeafModel):
         share = self.share
         mean = share.mean if share.side > 0 else 1 - share.mean
         std = min(math.hypot(share.model_std, math.sqrt(share.rule_variance)), 0.5)
-        if self.concern and not share.mean > 0:
+        if self.concern == CLIPPED or (self.concern and not share.mean):
             # The values alone say only that no more than about 1/n of the mass differs from them.
             std = max(std, 1 / (len(self) + 1))
         unit = math.exp(-self.log_scale)

@@ -64,7 +64,9 @@ def share_of(surrogate: Surrogate, laws: AxisLaws, start: Mixture, accuracy: flo
     """Estimate it, with more nodes if the first ones miss a relative ``accuracy``."""
     if all(map(laws.is_discrete, range(laws.dim))) and (found := _summed(surrogate, laws, start)):
         return found
-    sampler = Sampler(1 + laws.dim, len(surrogate.known), start.shares.device)
+    # A seed from the points gives each run and each batch errors of its own.
+    X = surrogate.known.data.X
+    sampler = Sampler(1 + laws.dim, int(2**20 * float(X.sum())), X.device)
 
     def variables(z: Tensor) -> Tensor:
         return laws.variables(unit_points(laws, z))
@@ -87,9 +89,9 @@ def share_of(surrogate: Surrogate, laws: AxisLaws, start: Mixture, accuracy: flo
     share = Share(side, *_average(weights, margins), nodes, weights, margins / stds, mixture)
     allowed = max(NEGLIGIBLE * share.model_std, accuracy * share.mean)
     while share.rule_variance > allowed**2 and size < MOST_SIZE:
-        size *= 4 if share.rule_variance < (8 * allowed) ** 2 else 16
-        z, weights = draw(min(size, MOST_SIZE))
-        mean, variance = _average(weights, side * surrogate.margins(variables(z)))
+        mixture = mixture.refined(z, weights * (margins > 0))
+        z, weights = draw(size := 4 * size)
+        mean, variance = _average(weights, margins := side * surrogate.margins(variables(z)))
         share = share._replace(mean=mean, rule_variance=variance)
     return share
 

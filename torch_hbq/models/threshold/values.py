@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -28,6 +27,7 @@ class EventValues:
         values: The ``n`` values, in the function's units.
         noise: Their ``n`` standard deviations, if those are known.
         event: The event. No exact value equals its threshold.
+        clipped: Whether the function seems to be cut off at the threshold.
     """
 
     data: Observations
@@ -35,6 +35,7 @@ class EventValues:
     values: Tensor
     noise: Tensor | None
     event: Event
+    clipped: bool
 
     @classmethod
     def of(cls, data: Observations, laws: AxisLaws, event: Event) -> EventValues:
@@ -42,8 +43,8 @@ class EventValues:
         weight = laws.log_weight(data.X).exp()
         values = data.Y.detach() / weight
         noise = None if data.noise is None or data.fit_noise else data.noise / weight
-        event = _clear_of_ties(event, values) if data.noise is None else event
-        return cls(data, laws.variables(data.X), values, noise, event)
+        clear = _clear_of_ties(event, values) if data.noise is None else event
+        return cls(data, laws.variables(data.X), values, noise, clear, _is_clipped(event, values))
 
     def __len__(self) -> int:
         return len(self.values)
@@ -75,16 +76,31 @@ class EventValues:
         )
 
 
-def _clear_of_ties(event: Event, values: Tensor) -> Event:
-    """The event, with its threshold moved halfway to the next value if some values equal it.
+def _ties(event: Event, values: Tensor) -> Tensor:
+    return event.margins(values).abs() <= TIE * abs(event.threshold)
 
-    Counts and clipped outputs do equal it, and a smooth surrogate would put half of those inside.
+
+def _steps(values: Tensor) -> Tensor:
+    """The gaps between neighbours among the distinct values."""
+    ranked = values.sort().values
+    return ranked.diff()[ranked.diff() > TIE * ranked[1:].abs()]
+
+
+def _clear_of_ties(event: Event, values: Tensor) -> Event:
+    """The event, with its threshold moved inwards by half a step if some values equal it.
+
+    Counts do equal it, and a smooth surrogate would put half of those inside the event.
     """
-    margins = event.margins(values)
-    tied = margins.abs() <= TIE * abs(event.threshold)
-    if not tied.any():
+    if not _ties(event, values).any():
         return event
-    inside = ~tied & (margins > 0)
-    gap = float(margins.abs().where(inside if inside.any() else ~tied, math.inf).min())
-    gap = gap if math.isfinite(gap) else abs(event.threshold) or 1.0
-    return replace(event, threshold=event.threshold + event.side * gap / 2)
+    steps = _steps(values)
+    step = float(steps.min()) if len(steps) else abs(event.threshold) or 1.0
+    return replace(event, threshold=event.threshold + event.side * step / 2)
+
+
+def _is_clipped(event: Event, values: Tensor) -> bool:
+    """Whether several values equal the threshold, while all others lie to one side and differ."""
+    tied = _ties(event, values)
+    others = event.margins(values[~tied])
+    one_sided = bool((others > 0).all() or (others < 0).all())
+    return int(tied.sum()) > 1 and one_sided and len(_steps(others)) == len(others) - 1 > 0
