@@ -41,10 +41,9 @@ def sensitivity(result: Result, *, output: int | None = None) -> Sensitivity:
     if not result._domain.independent:
         raise ValueError(DEPENDENT_INPUTS)
     surrogate = surrogate_of(result, output)
-    values = result.Y.reshape(len(result.Y), -1)[:, output or 0]
-    if (values == values[0]).all():
+    if (value := _only_value(result, output or 0)) is not None:
         raise ValueError(
-            f"this result cannot give sensitivities: the output is {values[0].item()} at every "
+            f"this result cannot give sensitivities: the output is {value} at every "
             "point, so it has no variance to share among the inputs"
         )
     warning = result.advice if result.status is Status.UNRESOLVED else None
@@ -72,7 +71,20 @@ def quantile(result: Result, q: float) -> Result:
     """
     q = check_number("q", q.item() if torch.is_tensor(q) and not q.dim() else q, above=0, below=1)
     check_has_output(result, "a quantile")
-    with torch.no_grad():
-        found = [output_quantile(surrogate_of(result, k), q) for k in range(result.mean.numel())]
+    found = [_quantile_of_output(result, output, q) for output in range(result.mean.numel())]
     mean, std = result.mean.new_tensor(found).T.reshape(2, *result.mean.shape)
     return QuantileResult.of(result, mean, std)
+
+
+@torch.no_grad()
+def _quantile_of_output(result: Result, output: int, q: float) -> tuple[float, float]:
+    if (value := _only_value(result, output)) is None:
+        return output_quantile(surrogate_of(result, output), q)
+    # Equal values tell a surrogate nothing of its error, so the doubt is that of the mean.
+    return value, float(result.std.flatten()[output]) / abs(result._domain.measure)
+
+
+def _only_value(result: Result, output: int) -> float | None:
+    """The value of an output, if it is the same at every point."""
+    values = result.Y.reshape(len(result.Y), -1)[:, output]
+    return values[0].item() if (values == values[0]).all() else None

@@ -19,6 +19,8 @@ __all__ = ["sobol_indices"]
 FINE_ENOUGH = 3e-4
 # The share of an unexplained variance by which an index may be off: it is that of a uniform error.
 UNEXPLAINED_SHARE = 3**-0.5
+# The cube ends at eight normal scores. As much variance may lie beyond it as lies beyond this one.
+FAR_SCORE = 6.0
 
 
 def sobol_indices(surrogate: Surrogate) -> tuple[Tensor, Tensor]:
@@ -28,7 +30,8 @@ def sobol_indices(surrogate: Surrogate) -> tuple[Tensor, Tensor]:
     ranks = torch.arange(laws.dim, device=sampler.device)
     for size in surrogate.sizes:
         uniform = (sampler.scrambled(size).view(size, -1, 2)[:, ranks] for _ in range(REPLICATES))
-        sums = torch.stack([_sums(surrogate, proposal, each) for each in uniform])
+        parts = (_sums(surrogate, proposal, each) for each in uniform)
+        sums, far = map(torch.stack, zip(*parts, strict=True))
         pooled, replicates = _indices(sums.mean(0)), _indices(sums)[..., 1]
         estimate, error, sampling = surrogate.summary(pooled, replicates)
         if sampling[1:].max() < max(NEGLIGIBLE * float(error[1:].max()), FINE_ENOUGH):
@@ -40,15 +43,18 @@ def sobol_indices(surrogate: Surrogate) -> tuple[Tensor, Tensor]:
     # What the paths lack is variance too, and nothing shows which inputs it belongs to.
     estimate[0] += surrogate.unexplained
     jump = float(surrogate.observed.max() - surrogate.observed.min())
-    unknown = UNEXPLAINED_SHARE * surrogate.unexplained + surrogate.misplaced * jump
+    unknown = UNEXPLAINED_SHARE * surrogate.unexplained + surrogate.misplaced * jump + far.mean()
     doubt = torch.cat(
         [estimate.new_tensor([unknown]), (unknown / estimate[0]).expand(2 * laws.dim)]
     )
     return estimate, error.hypot(sampling).hypot(doubt)
 
 
-def _sums(surrogate: Surrogate, proposal: Proposal, uniform: Tensor) -> Tensor:
-    """From ``q x d x 2`` uniform numbers: each path's variance, and ``2 d`` parts of that."""
+def _sums(surrogate: Surrogate, proposal: Proposal, uniform: Tensor) -> tuple[Tensor, Tensor]:
+    """Each path's variance with its ``2 d`` parts, and the variance that comes from far tails.
+
+    ``uniform`` has ``q x d x 2`` numbers, for two sets of points.
+    """
     scores = [proposal.scores(each) for each in uniform.unbind(-1)]
     values = surrogate.swapped(*(points_of(surrogate.laws, each) for each in scores))
     own_ratios, other_ratios = map(proposal.log_ratios, scores)
@@ -60,7 +66,9 @@ def _sums(surrogate: Surrogate, proposal: Proposal, uniform: Tensor) -> Tensor:
     first = (changes * (pair_weights.unsqueeze(1) * (other - mean))).sum(1)
     mixed_weights = (own_ratios.sum(1) + other_ratios.T).softmax(1)
     total = (mixed_weights.unsqueeze(1) @ changes.square_())[:, 0] / 2
-    return torch.cat([variance.unsqueeze(0), first, total])
+    is_far = scores[0].abs().amax(1) > FAR_SCORE
+    far = (own_weights * is_far) @ (own[:, 0] - mean[0]).square()
+    return torch.cat([variance.unsqueeze(0), first, total]), far
 
 
 def _indices(sums: Tensor) -> Tensor:
