@@ -4,19 +4,16 @@ from dataclasses import replace
 
 from torch_hbq import Method
 from torch_hbq.kernels import Chebyshev, Matern
+from torch_hbq.models import BandLimited, Radial, Shortened
 from torch_hbq.strategies import (
-    BandLimit,
-    Calibration,
     GaussLattice,
     GreedyRefinement,
     HiddenSingularity,
     LeaveOneOut,
-    RadialEstimate,
     Revision,
     RoughRival,
     Seams,
     SharedBatch,
-    ShorterLengthscale,
     SobolRefinement,
     TrackRecord,
     UnseenPeak,
@@ -28,8 +25,10 @@ __all__ = ["ABLATIONS"]
 DEFAULT = Method.default()
 
 
-def without(*kinds: type[Calibration]) -> Method:
-    return replace(DEFAULT, calibration=[c for c in DEFAULT.calibration if type(c) not in kinds])
+def without(*kinds: type) -> Method:
+    checks = [check for check in DEFAULT.calibration if type(check) not in kinds]
+    families = [family for family in DEFAULT.families if type(family) not in kinds]
+    return replace(DEFAULT, calibration=checks, families=families)
 
 
 ABLATIONS: dict[str, Method] = {
@@ -42,17 +41,17 @@ ABLATIONS: dict[str, Method] = {
     "Matern kernels only": replace(
         DEFAULT, kernels=[k for k in DEFAULT.kernels if isinstance(k, Matern)]
     ),
-    "no order per axis": replace(DEFAULT, order_per_axis=False),
+    "with order per axis": replace(DEFAULT, order_per_axis=True),
     "no constant mean": replace(DEFAULT, constant_mean=False),
     "no warps": replace(DEFAULT, warps=[Identity()]),
     "no soft log": replace(DEFAULT, warps=[Identity(), Log()]),
     "square root for log": replace(DEFAULT, warps=[Identity(), SquareRoot()]),
     "no greedy points": replace(DEFAULT, refinement=SobolRefinement(growth=1.0), lattice=None),
     "no focus": replace(DEFAULT, refinement=GreedyRefinement(focus=0)),
-    "no radial model": replace(without(RadialEstimate), refinement=GreedyRefinement(radial=False)),
-    "no Gauss nodes": replace(without(BandLimit), lattice=None),
-    "no pull to Gauss nodes": replace(DEFAULT, lattice=GaussLattice(pull=0)),
-    "no shorter lengthscale": without(ShorterLengthscale),
+    "no radial model": without(Radial),
+    "no Gauss nodes": replace(without(BandLimited), lattice=None),
+    "with pull to Gauss nodes": replace(DEFAULT, lattice=GaussLattice()),
+    "no shorter lengthscale": without(Shortened),
     "no exploration": replace(DEFAULT, selection=SharedBatch(exploration=0)),
     "no seams": without(Seams),
     "no hidden singularity": without(HiddenSingularity),

@@ -14,7 +14,7 @@ from benchmarks.speed_trial import INTEGRANDS
 
 ROWS = ("emukit", "scaling", "batch")
 # The targets. Those against Emukit are by budget.
-TIMES_FASTER_THAN_EMUKIT = {128: 3, 512: 20}
+TIMES_FASTER_THAN_EMUKIT = {128: 3, 512: 40}
 SCALING_BUDGETS, MOST_TIMES_SLOWER, MOST_GIGABYTES = (512, 5120), 15, 1.5
 # The time of one run depends on the tree that it happens to grow, so several are added up.
 SCALING_PROBLEMS = 3

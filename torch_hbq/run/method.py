@@ -192,7 +192,6 @@ class Method:
                 Chebyshev(3),
             ),
             warps=(Identity(), Log(), SoftLog()),
-            order_per_axis=True,
             constant_mean=True,
             child_prior=PenalisedComplexity(),
             recombination=IndependentSum(),
@@ -206,7 +205,7 @@ class Method:
             search_after=1.4,
             thinned_search=True,
             revision=Revision(variance_ratio=0.5),
-            lattice=GaussLattice(),
+            lattice=GaussLattice(pull=0),
             calibration=(
                 LeaveOneOut(),
                 HiddenSingularity(),

@@ -19,6 +19,7 @@ from torch_hbq.models.warped import gauss_legendre
 from torch_hbq.strategies.context import Context
 from torch_hbq.strategies.greedy import greedy_order
 from torch_hbq.strategies.refinement import Refinement
+from torch_hbq.strategies.released.pull import pulled, reserved_size
 from torch_hbq.support.validation import check_number
 from torch_hbq.tree import Tree
 
@@ -35,10 +36,6 @@ UNRESOLVED_SHARE, UNRESOLVED_ERROR = 0.35, 0.3
 # lattice outlasts a lead of this much log likelihood per point.
 TIE = 0.15
 BATCH_GROWTH, LEAST_BATCH = 0.3, 4
-# Points are pulled to a lattice of this share of the budget, as some will not come close to it.
-RESERVED = 0.88
-# That lattice needs this order on each axis. A coarser one would move them too far.
-LEAST_ORDER = 16
 # A floor of this many times the round-off's variance comes from a model that explains nothing, and
 # whose variance no points could lower.
 DEGENERATE = 1e6
@@ -54,8 +51,8 @@ class GaussLattice:
     taken up if the values oscillate too fast to guide a choice. They are handed out in batches,
     the tree stays one leaf meanwhile, and they are dropped as soon as the reason is gone.
 
-    Smoothness may show late, when what is left of the budget buys only a coarse lattice. So earlier
-    points are pulled onto the nodes of a fine one, which can then be completed.
+    With a ``pull``, earlier points move onto the nodes of a fine lattice, which can be completed
+    late. The default method has none, since that has not lowered its errors.
 
     Attributes:
         checkpoints: The shares of the budget at which a lattice is considered. The sooner one is
@@ -91,21 +88,11 @@ class GaussLattice:
             return points
         if not len(nodes := self._reserved(tree.root.box, budget, context)):
             return points
-        leaves = tree.leaves()
-        known = torch.cat([node.box.from_unit(node.leaf.process.X) for node in leaves])
-        room = torch.cdist(points, torch.cat([points, known])).fill_diagonal_(math.inf).amin(1)
-        distances = torch.cdist(points, nodes)
-        move, nearest = distances.min(1)
-        # A node goes to the point nearest to it, and a probe is of use only where it is.
-        pulled = (move < self.pull * room) & (move == distances.amin(0)[nearest])
-        if probes := [probe.point for node in leaves for probe in node.probes]:
-            pulled &= torch.cdist(points, torch.stack(probes), p=math.inf).amin(1) > 0
-        return nodes[nearest].where(pulled.unsqueeze(1), points)
+        return pulled(tree, points, nodes, self.pull)
 
     def _reserved(self, box: Box, budget: int, context: Context) -> Tensor:
         """The missing nodes of the lattice to which points are pulled, if there is one."""
-        size = int(RESERVED * budget)
-        if not self.pull or box.dim == 1 or 2 * size < LEAST_ORDER**box.dim:
+        if not (self.pull and (size := reserved_size(box.dim, budget))):
             return box.lower.new_empty(0, box.dim)
         return context.fresh(_lattice(np.ones(box.dim), size, box.lower.device))
 

@@ -42,8 +42,10 @@ class Sampler:
     def scrambled(self, count: int) -> Tensor:
         """``count x d`` Sobol points under a new digital shift, which keeps them balanced."""
         digits = (self.sobol(count) * 2**SOBOL_BITS).long()
-        shift = torch.as_tensor(self._generator.integers(2**SOBOL_BITS, size=self.dim))
-        return ((digits ^ shift.to(self.device)).double() + 0.5) / 2**SOBOL_BITS
+        shift = self._generator.integers(2**SOBOL_BITS, size=self.dim)
+        return (
+            (digits ^ torch.as_tensor(shift, device=self.device)).double() + 0.5
+        ) / 2**SOBOL_BITS
 
     def uniform(self, count: int) -> Tensor:
         """``count`` independent draws from ``[0, 1)``."""
