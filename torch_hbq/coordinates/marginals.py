@@ -83,6 +83,12 @@ class AxisLaws:
         """The number of axes."""
         return len(self.scored)
 
+    @property
+    def num_points(self) -> float:
+        """How many different points there are, which is infinite unless all axes are discrete."""
+        counts = (len(edges) - 1 for edges in self._cells.values())
+        return math.prod(counts) if len(self._cells) == self.dim else math.inf
+
     def is_discrete(self, axis: int) -> bool:
         """Whether an axis takes a few values only."""
         return axis in self._cells
@@ -125,7 +131,9 @@ class AxisLaws:
         """The rules for a box, differentiable in its corners."""
         # Panels that suit the whole axis are joined by even ones, which suit a narrow box.
         even = box.from_unit(self._edges.new_tensor([[0.25], [0.5], [0.75]]).expand(-1, self.dim))
-        edges = torch.cat([self._edges.clamp(box.lower, box.upper), even]).sort(0).values
+        inner = self._edges[1:-1].clamp(box.lower, box.upper)
+        edges = torch.cat([box.lower[None], inner, even, box.upper[None]])
+        edges = edges.sort(dim=0, stable=True).values
         nodes, weights = (list(each.flatten(0, 1).unbind(1)) for each in self._on_panels(edges))
         for axis, cells in self._cells.items():
             nodes[axis] = _middles(cells)

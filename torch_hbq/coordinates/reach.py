@@ -21,15 +21,14 @@ __all__ = ["USUAL_REACH", "Reach"]
 USUAL_REACH = 5.19
 # The mass lies farther out if, within this distance of the reach, the integrand times the axis's
 # density is still this share of its largest value. The reach then grows by one step.
-SHELL, LIVELY, STEP = 0.5, 0.05, 1.0
-# If that product is this share at the outermost point, wherever that is, a step beyond is tried.
-RISING = 0.5
+SHELL, LIVELY, STEP = 0.5, 0.01, 1.0
 # With fewer values than this that differ from all the rest, an event is too rare to be measured.
 LEAST_HITS = 20
 RARE_EVENT = (
     "nearly all values are equal, so the rest may be a rare event that was hardly seen; "
     "use torch_hbq.probability on the margin of that event, in place of its indicator"
 )
+FAR_MASS = "the mass may lie farther out in a tail than any point does; raise the budget"
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,13 +39,13 @@ class Reach(Coordinates):
         laws: The laws of the axes.
         scores: ``2 x d`` distances below and above zero that normal scores may have.
         scouts: ``k x d`` points that would show whether the mass lies farther out.
-        rare: Whether the values are those of an event that was hardly ever hit.
+        advice: Why the values so far do not show where the mass lies, if they do not.
     """
 
     laws: AxisLaws
     scores: Tensor
     scouts: Tensor
-    rare: bool = False
+    advice: str | None = None
 
     @classmethod
     def of(cls, laws: AxisLaws) -> Reach:
@@ -64,11 +63,11 @@ class Reach(Coordinates):
 
     @property
     def concern(self) -> str | None:
-        return RARE_EVENT if self.rare else None
+        return self.advice
 
     def beyond(self, box: Box) -> float:
         """The probability of the part of a box that is out of reach along a continuous axis."""
-        free = box.lower.new_tensor(list(map(self.laws.is_discrete, range(box.dim)))).bool()
+        free = self._discrete
         ends = (end.clamp(box.lower, box.upper) for end in (self.box.lower, self.box.upper))
         inner = Box(
             *(own.where(free, end) for own, end in zip((box.lower, box.upper), ends, strict=True))
@@ -92,21 +91,29 @@ class Reach(Coordinates):
         scores = (self.scores + STEP * lively).clamp_max(REACH - SHELL / 2)
 
         farthest, rows = outwards.max(1)
-        rising = heights.gather(1, rows.unsqueeze(1))[:, 0] > RISING
-        wanted = (lively | (rising & (farthest > 2 * STEP))) & (farthest < scores - SHELL)
-        sides, axes = (wanted & laws.scored).nonzero().unbind(1)
+        outermost = heights.gather(1, rows.unsqueeze(1))[:, 0] * (farthest > STEP)
+        # A step beyond the outermost point is tried if a bell through it is lively at the reach.
+        rising = outermost ** ((scores - SHELL) / farthest).square() > LIVELY
+        wanted = (lively | rising) & (farthest < scores - SHELL) & laws.scored
+        sides, axes = wanted.nonzero().unbind(1)
         scouts = data.X[rows[sides, axes]]
         depth = (farthest + STEP).minimum(scores - SHELL / 4)[sides, axes]
         scouts[range(len(axes)), axes] = unit_of((2 * sides - 1) * depth)
-        return replace(self, scores=scores, scouts=scouts, rare=self._is_rare(values, data))
+        # A polynomial of low degree peaks within the bulk, so only a farther peak is a concern.
+        peaks = wanted & (outermost == 1) & (farthest > STEP + SHELL) & ~self._discrete
+        advice = RARE_EVENT if self._is_rare(values, data) else FAR_MASS if peaks.any() else None
+        return replace(self, scores=scores, scouts=scouts, advice=advice)
+
+    @property
+    def _discrete(self) -> Tensor:
+        return self.laws.scored.new_tensor(list(map(self.laws.is_discrete, range(self.laws.dim))))
 
     def _is_rare(self, values: Tensor, data: Observations) -> bool:
         usual = values.median()
         hits = int(((values - usual).abs() > 1e3 * data.precision * usual.abs()).sum())
-        finite = all(map(self.laws.is_discrete, range(self.laws.dim)))
         if not hits:
-            return bool(usual == 0)
-        return not finite and hits < LEAST_HITS and 4 * hits < len(values)
+            return bool(usual == 0) and len(values) < self.laws.num_points
+        return not self._discrete.all() and hits < LEAST_HITS and 4 * hits < len(values)
 
     def propose(
         self, sampler: Sampler, wanted: int | None, fresh: Callable[[Tensor], Tensor]

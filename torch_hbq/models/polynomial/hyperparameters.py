@@ -46,6 +46,13 @@ class Hyperparameters:
         """Those that treat all axes alike."""
         return cls(np.r_[SHARED[:, 0], np.zeros(4 * dim)])
 
+    @classmethod
+    def broad(cls, dim: int) -> Hyperparameters:
+        """Those that also leave room for high degrees: each has a third of the last's variance."""
+        vector = cls.initial(dim).vector
+        vector[:4] = -math.log(dim), 0.0, 0.0, 0.0
+        return cls(vector)
+
     @property
     def outputscale(self) -> float:
         """The factor on the kernel, for values with known noise. Others take the most likely."""

@@ -21,7 +21,7 @@ def quadrature_weights(
 ) -> Tensor:
     """The ``n`` derivatives of an integral in the values, of which they make ``mean``."""
     known = gp.targets.features
-    generic = Hyperparameters.initial(len(known)).spectrum(known)
+    generic = Hyperparameters.broad(len(known)).spectrum(known)
     share = GENERIC_SHARE * gp.spectrum.offset / generic.offset
     matrix = gp.factor @ gp.factor.T + share * generic.gram(known, known)
     matrix.diagonal().mul_(1 + len(gp) * torch.finfo(matrix.dtype).eps)
