@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 
 from torch_hbq.models.families.recentred import Recentred, Recentring
@@ -14,6 +15,8 @@ __all__ = ["Shortened"]
 
 # Lengthscales are shortened by this factor, and the variance must then fall to this share.
 SHORTER, CLEARLY_LESS = 0.6, 0.5
+# Its mean needs no margin for a stable likelihood, so its nugget is just ten times the round-off.
+LEAST_NUGGET = 2e-15
 # The round-off of a smaller share of the domain hardly counts beside that of the rest.
 LEAST_VOLUME = 0.2
 
@@ -41,7 +44,9 @@ def _is_limited(leaf: Leaf) -> bool:
 
 
 def _shorter(leaf: Leaf) -> Fit:
-    own = leaf.fit.hypothesis
+    own, sample = leaf.fit.hypothesis, copy(leaf.fit.problem.sample)
+    sample.nugget = max(LEAST_NUGGET, float(sample.least_outputscales.max()))
+    hypothesis = own.with_lengthscale(own.log_lengthscale + math.log(SHORTER))
     return replace(
-        leaf.fit, hypothesis=own.with_lengthscale(own.log_lengthscale + math.log(SHORTER))
+        leaf.fit, problem=replace(leaf.fit.problem, sample=sample), hypothesis=hypothesis
     )

@@ -48,9 +48,9 @@ class Hyperparameters:
 
     @classmethod
     def broad(cls, dim: int) -> Hyperparameters:
-        """Those that also leave room for high degrees: each has a third of the last's variance."""
+        """Those that leave room for all low degrees, and hardly any for those above ten."""
         vector = cls.initial(dim).vector
-        vector[:4] = -math.log(dim), 0.0, 0.0, 0.0
+        vector[: SHAPE + 1] = -math.log(dim), -1.0, 0.0, -1.0, 2.0
         return cls(vector)
 
     @property

@@ -118,7 +118,8 @@ class PolynomialLeaf(LeafModel):
     @property
     def _spread(self) -> float:
         """By how much a value that no point may reach is taken to differ from its prediction."""
-        return float(self.observed(self.data).std(correction=0))
+        values = self.observed(self.data)
+        return float((values - values.median()).abs().median())
 
     @property
     def round_off(self) -> float:
