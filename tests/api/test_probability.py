@@ -83,6 +83,16 @@ def test_four_branches_among_idle_inputs_are_all_found(seed):
     assert_right(result, 2 * curved + 2 * NORMAL.sf(4.1), 0.03)
 
 
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_tolerance_waits_for_a_branch_that_the_bulk_does_not_show(seed):
+    def margin(x):
+        return torch.minimum(3.9 - x[:, 0], 10 * (3.9 + (x[:, 0] + x[:, 1]) / ROOT_2))
+
+    result = hbq.probability(margin, [NORMAL] * 4, below=0, rtol=0.2, seed=seed)
+    assert result.converged
+    assert_right(result, 2 * NORMAL.sf(3.9), 0.2)
+
+
 def test_named_inputs_that_are_not_normal_meet_a_relative_tolerance():
     strength, load = stats.lognorm(0.1, scale=10), stats.gumbel_r(4, 0.55)
     expected = integrate.quad(lambda r: strength.pdf(r) * load.sf(r), 4, 20)[0]

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from copy import copy
 from functools import cached_property
-from statistics import NormalDist
 from typing import NoReturn, Self
 
 import torch
@@ -17,19 +16,17 @@ from torch_hbq.models.family import Figures, LeafModel, Marginals
 from torch_hbq.models.gp import LeafGP
 from torch_hbq.models.leaf import TINY
 from torch_hbq.models.threshold.fitter import Contest
-from torch_hbq.models.threshold.points import along_threshold, scattered
+from torch_hbq.models.threshold.points import along_threshold
+from torch_hbq.models.threshold.search import ModeSearch, traced_back
 from torch_hbq.models.threshold.share import Share
 from torch_hbq.models.threshold.values import EventValues
 from torch_hbq.support.sampling import Sampler
 
-__all__ = ["SEARCH_WIDTH", "ThresholdLeaf"]
+__all__ = ["ThresholdLeaf"]
 
-# No surrogate foresees a mode of failure of which it has seen nothing, so a share of the points
-# searches for one. It is the larger share once the relative error is below `AMPLE`.
-USUAL_SEARCH, AMPLE_SEARCH, AMPLE = 0.2, 0.6, 0.005
-# Their normal scores have at least this width. It grows with the event's own score, so that another
-# event that is as likely lies within about the following number of widths.
-SEARCH_WIDTH, WIDTHS_TO_EVENT = 2.0, 1.5
+# This share of the points searches for further modes of failure. It is the larger one until that
+# search is thorough, and again once the surrogate's relative error is below `AMPLE`.
+USUAL_SEARCH, KEEN_SEARCH, AMPLE = 0.1, 0.5, 0.005
 # Pending points beyond this many are ignored when choosing new ones, to bound the cost.
 MOST_PENDING = 256
 # The relative round-off of a sum of probabilities.
@@ -47,6 +44,7 @@ CLIPPED = (
     "f seems to be clipped at the threshold, which hides how near a point comes to it; "
     "return the margin before it is clipped"
 )
+UNSEARCHED = "further modes of failure have yet to be looked for; ask for more points"
 VAGUE = "the surrogate cannot yet tell where f passes the threshold; raise the budget"
 
 
@@ -59,14 +57,22 @@ class ThresholdLeaf(LeafModel):
         surrogate: Its winner.
         share: The probability of the rarer side of the threshold.
         reach: The laws of the axes, and where they may be evaluated.
+        final: Whether the budget is spent.
     """
 
     def __init__(
-        self, box: Box, values: EventValues, contest: Contest, share: Share, reach: Reach
+        self,
+        box: Box,
+        values: EventValues,
+        contest: Contest,
+        share: Share,
+        reach: Reach,
+        final: bool,
     ) -> None:
         super().__init__(box, values.data)
         self.values, self.contest, self.surrogate = values, contest, contest.winner
         self.share, self.reach, self._pending = share, reach, values.data.X[:0]
+        self.final = final
 
     @property
     def names(self) -> tuple[str, str]:
@@ -81,7 +87,11 @@ class ThresholdLeaf(LeafModel):
             return CLIPPED
         if inside.all() or not inside.any():
             return UNSEEN if share.mean > 0 else UNFORESEEN
-        return None if share.model_std < share.mean else VAGUE
+        if not share.model_std < share.mean:
+            return VAGUE
+        # No tolerance may end a run that still has the budget to search.
+        searched = self._search.thorough and not len(self.surrogate.surprises(share.side))
+        return None if self.final or searched else UNSEARCHED
 
     @cached_property
     def figures(self) -> Figures:
@@ -109,21 +119,29 @@ class ThresholdLeaf(LeafModel):
         leaf._pending = torch.cat([self._pending, X])
         return leaf
 
-    def propose(self, count: int, sampler: Sampler) -> Tensor:
-        share, pending = self.share, self._pending[-MOST_PENDING:]
-        searching = USUAL_SEARCH if share.model_std > AMPLE * share.mean else AMPLE_SEARCH
-        aimed = count - int(searching * count + float(sampler.uniform(1)))
-        points = along_threshold(self.surrogate, share, self.reach, pending, aimed, sampler)
-        return torch.cat([points, self._searching(count - len(points), sampler)])
+    @cached_property
+    def _search(self) -> ModeSearch:
+        return ModeSearch.around(self.reach.laws, self.share.mean, self.data.X)
 
-    def _searching(self, count: int, sampler: Sampler) -> Tensor:
-        """``count x d`` widely scattered points, if possible where no event is foreseen."""
-        share = self.share
-        score = -NormalDist().inv_cdf(share.mean) if 0 < share.mean < 1 else 0.0
-        width = max(SEARCH_WIDTH, score / WIDTHS_TO_EVENT)
-        points = scattered(self.reach, sampler.scrambled(4 * count + 1), width)
-        foreseen = share.side * self.surrogate.margins(self.reach.laws.variables(points)) > 0
-        return points[foreseen.int().argsort(stable=True)[:count]]
+    def propose(self, count: int, sampler: Sampler) -> Tensor:
+        share, search = self.share, self._search.after(self._pending)
+        keen = not search.thorough or share.model_std <= AMPLE * share.mean
+        aimed = count - int((KEEN_SEARCH if keen else USUAL_SEARCH) * count + sampler.uniform(1))
+        points = self._aimed(aimed, sampler)
+        if missing := count - len(points):
+            candidates = search.candidates(missing, sampler)
+            masked = share.side * self.surrogate.margins(self.reach.laws.variables(candidates)) > 0
+            points = torch.cat([points, search.best(candidates, masked, missing)])
+        return points
+
+    def _aimed(self, count: int, sampler: Sampler) -> Tensor:
+        """At most ``count x d`` points: up to half follow surprises, and the rest the threshold."""
+        gp, share, reach = self.surrogate, self.share, self.reach
+        latest = gp.surprises(share.side).flip(0)[: int(count / 2 + sampler.uniform(1))]
+        traced = reach.admitted(traced_back(reach.laws, latest, sampler))
+        pending = torch.cat([self._pending, traced])[-MOST_PENDING:]
+        rest = along_threshold(gp, share, reach, pending, count - len(traced), sampler)
+        return torch.cat([traced, rest])
 
     @cached_property
     def gp(self) -> LeafGP:

@@ -1,4 +1,4 @@
-"""Choosing points: along the threshold, and far from it in search of further parts of the event."""
+"""Choosing points: along the threshold, and beyond the usual reach if the event lies there."""
 
 from __future__ import annotations
 
@@ -9,12 +9,12 @@ from torch import Tensor
 
 from torch_hbq.coordinates.charts.scores import REACH
 from torch_hbq.coordinates.marginals import score_of
-from torch_hbq.coordinates.reach import SHELL, STEP, USUAL_REACH, Reach
-from torch_hbq.models.threshold.share import Share, unit_points
+from torch_hbq.coordinates.reach import SHELL, STEP, Reach
+from torch_hbq.models.threshold.share import Share
 from torch_hbq.models.threshold.surrogate import Surrogate
 from torch_hbq.support.sampling import Sampler
 
-__all__ = ["along_threshold", "following", "scattered"]
+__all__ = ["along_threshold", "following"]
 
 # Points are picked among this many nodes, which also stand for the place that is in doubt.
 CANDIDATES = 256
@@ -22,13 +22,6 @@ CANDIDATES = 256
 LEAST_IN_DOUBT = 64
 # A node that is predicted this many deviations inside the event shows where the event lies.
 SURE_DEPTH = 2.0
-
-
-def scattered(reach: Reach, uniform: Tensor, width: float) -> Tensor:
-    """Map ``q x d`` uniform points to normal scores of this width, within the usual reach."""
-    tail = torch.special.ndtr(uniform.new_tensor(-USUAL_REACH / width))
-    z = width * torch.special.ndtri(tail + (1 - 2 * tail) * uniform)
-    return reach.laws.snapped(unit_points(reach.laws, z))
 
 
 def following(reach: Reach, share: Share, X: Tensor) -> Reach:

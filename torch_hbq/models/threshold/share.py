@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from torch_hbq.coordinates.box import Box
-from torch_hbq.coordinates.marginals import AxisLaws, unit_of
+from torch_hbq.coordinates.charts.scores import REACH
+from torch_hbq.coordinates.marginals import AxisLaws, score_of, unit_of
 from torch_hbq.models.threshold.mixture import Mixture, adapted
 from torch_hbq.models.threshold.surrogate import Surrogate
 from torch_hbq.support.sampling import Sampler
 
-__all__ = ["Share", "share_of", "unit_points"]
+__all__ = ["Share", "normal_scores", "share_of", "unit_points"]
 
 # The average has this many replicates, whose spread gives its error, of so many nodes at first.
 REPLICATES, FIRST_SIZE = 8, 512
@@ -58,6 +59,11 @@ class Share(NamedTuple):
 def unit_points(laws: AxisLaws, z: Tensor) -> Tensor:
     """The points of the unit cube with ``q x d`` normal scores."""
     return unit_of(z).where(laws.scored, torch.special.ndtr(z)).clamp(0, 1)
+
+
+def normal_scores(laws: AxisLaws, X: Tensor) -> Tensor:
+    """Undo `unit_points`."""
+    return score_of(X).where(laws.scored, torch.special.ndtri(X).clamp(-REACH, REACH))
 
 
 def share_of(surrogate: Surrogate, laws: AxisLaws, start: Mixture, accuracy: float) -> Share:

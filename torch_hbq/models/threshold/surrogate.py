@@ -22,6 +22,8 @@ __all__ = ["Covariance", "Surrogate", "ValueMap"]
 HARMLESS_SHARE = 0.1
 # Hyperparameters that were fitted to few points flatter them. Each axis is charged this many.
 POINTS_PER_AXIS = 4.0
+# A value surprises if the others predict less than half of its margin, by this many deviations.
+SURPRISE = 2.0
 CHUNK = 512  # points per prediction, whose covariances then stay in the cache
 
 
@@ -103,6 +105,16 @@ class Surrogate:
         squares = (errors.square() / variances)[distances <= distances.median()]
         size, dim = self.known.variables.shape
         return max(float(squares.mean()), 1.0) * (1 + POINTS_PER_AXIS * dim / size)
+
+    def surprises(self, side: int) -> Tensor:
+        """The points deep inside the event (1) or outside it (-1) that no others foresee."""
+        (errors, variances), distances = self._leave_one_out, self.known.distances
+        margins = side * self._inwards(self.targets)
+        shortfalls = margins - side * self._inwards(self.targets - errors)
+        deep = (margins > 0) & (distances > distances.median())
+        return self.known.data.X[
+            deep & (shortfalls > (margins / 2).maximum(SURPRISE * variances.sqrt()))
+        ]
 
     @property
     def roughness(self) -> float:
