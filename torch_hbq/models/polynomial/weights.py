@@ -13,7 +13,7 @@ __all__ = ["quadrature_weights"]
 
 # A derivative may have terms that the integrand lacks, so a kernel that treats all axes alike is
 # added with this share of the fitted one's variance.
-GENERIC_SHARE = 1e-5
+GENERIC_SHARE = 1e-3
 
 
 def quadrature_weights(
