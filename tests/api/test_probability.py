@@ -125,7 +125,7 @@ def test_a_count_that_equals_the_threshold_is_outside_the_event(side, count):
     law = stats.binom(10, 0.3)
     result = hbq.probability(first, law, **{side: count})
     assert result.num_evaluations <= 11
-    assert result.mean.item() == pytest.approx(law.sf(7) if side == "above" else law.pmf(0))
+    assert_right(result, law.sf(7) if side == "above" else law.pmf(0), 1e-9)
 
 
 @pytest.mark.parametrize("noise", [0.1, "fit"])

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_hbq.coordinates.box import Box
+from torch_hbq.coordinates.charts.scores import REACH
 from torch_hbq.coordinates.reach import Reach
 from torch_hbq.models.family import Figures, LeafModel, Marginals
 from torch_hbq.models.gp import LeafGP
@@ -31,6 +32,8 @@ USUAL_SEARCH, KEEN_SEARCH, AMPLE = 0.1, 0.5, 0.005
 MOST_PENDING = 256
 # The relative round-off of a sum of probabilities.
 SUMMED_ROUND_OFF = 1e-13
+# The probability that the cube leaves out along each axis.
+BEYOND_CUBE = math.erfc(REACH / math.sqrt(2))
 
 UNFORESEEN = (
     "all values lie on one side of the threshold, and the surrogate foresees none on the other; "
@@ -102,7 +105,7 @@ class ThresholdLeaf(LeafModel):
             # The values alone say only that no more than about 1/n of the mass differs from them.
             std = max(std, 1 / (len(self) + 1))
         unit = math.exp(-self.log_scale)
-        std, floor = unit * std, unit * SUMMED_ROUND_OFF * (mean or 1.0)
+        std, floor = unit * std, unit * (SUMMED_ROUND_OFF * mean + self.box.dim * BEYOND_CUBE)
         return Figures(unit * mean, std * std + floor * floor, floor * floor)
 
     @property
