@@ -143,6 +143,7 @@ def test_the_model_is_the_function_and_its_gp_interpolates(fitted):
     found = result.model.posterior(X).mean[:, 0]
     assert found == near(expected.exp() if logarithmic else expected, abs=1e-5)
     gp = result.leaves[0].gp
+    assert gp.train_inputs[0] == pytest.approx((result.X / 8 + 1) / 2)
     assert gp.posterior(gp.train_inputs[0]).mean[:, 0] == near(gp.train_targets, abs=1e-5)
 
 
@@ -171,3 +172,57 @@ def test_the_family_steps_aside_for_replaced_kernels_and_says_so():
     with pytest.warns(UserWarning, match="Polynomials steps aside"):
         result = hbq.expectation(lambda X: X.sum(-1), [NORMAL] * 3, budget=20, method=method)
     assert result.leaves[0].kernel == "RBF"
+
+
+@pytest.mark.parametrize("budget", [1, 30])
+def test_equal_values_prove_no_constant(budget):
+    result = hbq.expectation(lambda X: 2 + 0 * X[:, 0], [NORMAL] * 4, budget=budget, rtol=1e-3)
+    assert (result.status, result.num_evaluations) == ("unresolved", budget)
+    assert result.mean.item() == near(2)
+    assert result.std >= 2 / budget * 0.99
+
+
+@pytest.mark.parametrize("seed", [1, 5, 7])
+def test_a_logarithm_does_not_carry_the_estimate_beyond_all_values(seed):
+    def f(X):
+        return X[:, 0] + 10 + 100 * (X.sum(-1) > 4)
+
+    result = hbq.expectation(f, [NORMAL] * 4, budget=60, seed=seed)
+    assert max(result.mean.abs(), result.std) < result.Y.max()
+
+
+@pytest.mark.parametrize("size", [0.0, 1.0])
+def test_known_noise_leaves_at_least_the_error_of_an_average(size):
+    run = hbq.DistributionIntegrator([NORMAL] * 3, budget=1, noise=1.0)
+    Y = 5 + size * torch.randn(64, generator=torch.Generator().manual_seed(1))
+    run.tell(torch.special.ndtri(points(64, 3)), Y)
+    assert 0.12 < run.result().std < 0.4
+
+
+def test_an_input_that_never_varies_is_named():
+    X = points(30, 6)
+    X[:, 2] = 0.2
+    result = hbq.from_data(X, X[:, 2].exp() + X[:, 1] ** 2, [0] * 6, 1)
+    assert result.status == "unresolved"
+    assert "axis 2" in result.advice
+
+
+def test_a_discrete_input_may_have_one_probable_value():
+    inputs = [stats.bernoulli(1e-20), NORMAL, NORMAL]
+    result = hbq.expectation(lambda X: X.sum(-1) + 1, inputs, budget=24)
+    assert result.mean.item() == near(1, rel=1e-5)
+
+
+def test_a_family_of_ones_own_is_asked_beside_the_polynomials():
+    asked = []
+
+    class Curious(hbq.models.ModelFamily):
+        def fit(self, leaves):
+            asked.extend(leaves)
+            return [None] * len(leaves)
+
+    default = hbq.Method.default()
+    method = replace(default, families=[*default.families, Curious()])
+    result = hbq.expectation(lambda X: X.sum(-1), [NORMAL] * 3, budget=20, method=method)
+    assert [len(leaf) for leaf in asked[:1]] == [20]
+    assert result.leaves[0].kernel == "Polynomials"

@@ -10,7 +10,7 @@ from scipy import stats
 import torch_hbq as hbq
 from tests.core_cases import step
 from tests.surrogate_cases import near, points
-from torch_hbq.strategies import Calibration, Doubt, LeaveOneOut
+from torch_hbq.strategies import AcquisitionRefinement, Calibration, Doubt, LeaveOneOut
 
 DEFAULT = hbq.Method.default()
 RUNS = {
@@ -123,3 +123,11 @@ def test_an_interrupted_update_loses_no_batch():
         run.result()
     assert [each.num_evaluations for each in run.result().history] == [16, 32]
     assert torch.isfinite(run.result().std)
+
+
+def test_an_acquisition_sees_pending_points():
+    refinement = AcquisitionRefinement(size=2, raw_samples=8, max_iterations=3)
+    run = hbq.Integrator(0, 1, method=replace(DEFAULT, refinement=refinement, lattice=None))
+    X = run.ask()
+    run.tell(X, (20 * X).sin())
+    assert len(torch.cat([run.ask(2), run.ask(2)]).unique()) == 4

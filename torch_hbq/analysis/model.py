@@ -63,8 +63,8 @@ class TreeModel(Model, Fantasies):
         moved = (RadialLeaf if isinstance(leaf, RadialLeaf) else Leaf)(
             leaf.fit, leaf.single, leaf.integral
         )
-        moved.box, moved.log_scale = cube, 0.0
-        tree = Tree(Node(cube, Observations(X, Y), moved), IndependentSum())
+        moved.box, moved.data, moved.log_scale = cube, Observations(X, Y), 0.0
+        tree = Tree(Node(cube, moved.data, moved), IndependentSum())
         return cls([TreeProcess(tree, Domain(cube.lower, cube.upper))], X, Y.unsqueeze(-1))
 
     @property

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_hbq.coordinates.base import Coordinates
 from torch_hbq.coordinates.box import Box
-from torch_hbq.coordinates.charts.scores import REACH, log_bell
+from torch_hbq.coordinates.charts.scores import REACH, log_bell, probability
 from torch_hbq.coordinates.marginals import AxisLaws, score_of, unit_of
 from torch_hbq.coordinates.observations import Observations
 from torch_hbq.support.sampling import Sampler
@@ -24,8 +24,10 @@ USUAL_REACH = 5.19
 SHELL, LIVELY, STEP = 0.5, 0.01, 1.0
 # With fewer values than this that differ from all the rest, an event is too rare to be measured.
 LEAST_HITS = 20
+# Points must span this probability on each axis.
+LEAST_SPAN = 0.2
 RARE_EVENT = (
-    "nearly all values are equal, so the rest may be a rare event that was hardly seen; "
+    "nearly all values are equal; unless the function is constant, that is a rare event, so "
     "use torch_hbq.probability on the margin of that event, in place of its indicator"
 )
 FAR_MASS = "the mass may lie farther out in a tail than any point does; raise the budget"
@@ -40,12 +42,14 @@ class Reach(Coordinates):
         scores: ``2 x d`` distances below and above zero that normal scores may have.
         scouts: ``k x d`` points that would show whether the mass lies farther out.
         advice: Why the values so far do not show where the mass lies, if they do not.
+        flat: Whether all values are equal, while there are points that could differ.
     """
 
     laws: AxisLaws
     scores: Tensor
     scouts: Tensor
     advice: str | None = None
+    flat: bool = False
 
     @classmethod
     def of(cls, laws: AxisLaws) -> Reach:
@@ -79,12 +83,15 @@ class Reach(Coordinates):
 
     def refitted(self, data: Observations) -> Reach:
         laws, z = self.laws, score_of(data.X)
-        if not laws.scored.any():
-            return self
         values = data.values.linear / laws.log_weight(data.X).exp()
+        usual = values.median()
+        hits = int(((values - usual).abs() > 1e3 * data.precision * usual.abs()).sum())
+        flat = not hits and data.noise is None and len(values) < laws.num_points
+        if not laws.scored.any():
+            return replace(self, advice=self._idle_axis(data), flat=flat)
         outwards = torch.stack([-z, z])
         # How the values lie around their median tells of the tails, whatever constant is added.
-        heights = (values - values.median()).abs().unsqueeze(1) * log_bell(z).exp()
+        heights = (values - usual).abs().unsqueeze(1) * log_bell(z).exp()
         heights = (heights / heights.amax(0)).nan_to_num().expand_as(outwards)
         in_shell = outwards > self.scores.unsqueeze(1) - SHELL
         lively = ((heights > LIVELY) & in_shell).any(1) & laws.scored
@@ -101,19 +108,20 @@ class Reach(Coordinates):
         scouts[range(len(axes)), axes] = unit_of((2 * sides - 1) * depth)
         # A polynomial of low degree peaks within the bulk, so only a farther peak is a concern.
         peaks = wanted & (outermost == 1) & (farthest > STEP + SHELL) & ~self._discrete
-        advice = RARE_EVENT if self._is_rare(values, data) else FAR_MASS if peaks.any() else None
-        return replace(self, scores=scores, scouts=scouts, advice=advice)
+        rare = flat or (0 < hits < min(LEAST_HITS, len(values) / 4) and not self._discrete.all())
+        advice = RARE_EVENT if rare else FAR_MASS if peaks.any() else self._idle_axis(data)
+        return replace(self, scores=scores, scouts=scouts, advice=advice, flat=flat)
 
     @property
     def _discrete(self) -> Tensor:
         return self.laws.scored.new_tensor(list(map(self.laws.is_discrete, range(self.laws.dim))))
 
-    def _is_rare(self, values: Tensor, data: Observations) -> bool:
-        usual = values.median()
-        hits = int(((values - usual).abs() > 1e3 * data.precision * usual.abs()).sum())
-        if not hits:
-            return bool(usual == 0) and len(values) < self.laws.num_points
-        return not self._discrete.all() and hits < LEAST_HITS and 4 * hits < len(values)
+    def _idle_axis(self, data: Observations) -> str | None:
+        """Advice, if the points hardly vary along a continuous axis. Its effect cannot show."""
+        ends = torch.stack(data.X.aminmax(dim=0))
+        spans = probability(score_of(ends)).where(self.laws.scored, ends).diff(dim=0)[0]
+        axes = ((spans < LEAST_SPAN) & ~self._discrete).nonzero().flatten().tolist()
+        return f"the points hardly vary along axis {axes[0]}; add some that do" if axes else None
 
     def propose(
         self, sampler: Sampler, wanted: int | None, fresh: Callable[[Tensor], Tensor]

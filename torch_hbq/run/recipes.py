@@ -11,7 +11,7 @@ from torch_hbq.coordinates.box import Box
 from torch_hbq.coordinates.charts.scores import REACH
 from torch_hbq.coordinates.observations import Observations
 from torch_hbq.kernels import Hermite
-from torch_hbq.models.families import ModelFamily, TreeFamily
+from torch_hbq.models.families import BandLimited, ModelFamily, Radial, Shortened, TreeFamily
 from torch_hbq.models.polynomial import Polynomials
 from torch_hbq.run import planners
 from torch_hbq.run.cuts import FamilyCuts, TestedCuts
@@ -29,8 +29,11 @@ def initial_state(job: Job, data: Observations) -> State:
     families = job.method.families_for(job.setting)
     owners = [family for family in families if isinstance(family, TreeFamily)]
     recipes = [(_of_family(job, owner), owner.coordinates(job.setting)) for owner in owners]
-    if all(owner.rivalled(job.setting) for owner in owners):
-        rivals = [family for family in families if family not in owners]
+    rivals = [family for family in families if family not in owners]
+    # A family of the user's own needs the kernels' leaves to compete for.
+    wanted = any(type(family) not in (Radial, BandLimited, Shortened) for family in rivals)
+    wanted &= job.setting.event is None and all(steps is None for steps in job.setting.chart.steps)
+    if wanted or all(owner.rivalled(job.setting) for owner in owners):
         recipes.append((_of_kernels(job, rivals), Coordinates()))
     return _planted(job, recipes, data)
 

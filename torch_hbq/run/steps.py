@@ -29,7 +29,9 @@ def step_of(job: Job, tree: Tree[Any], restrained: bool) -> Step:
     resolved = most > least
     if not resolved:
         # Equal values at n points say only that no more than about 1/n of the box differs.
-        mean, variance = data.values.sign * most, 1 / len(data) ** 2
+        weighted = restrained and any(chart.truncated) and most != 0  # a single value
+        mean = mean if weighted else data.values.sign * most
+        variance = (mean if weighted else 1) ** 2 / len(data) ** 2
     variance += (tree.coordinates.left_out * mean) ** 2
     std, round_off = math.sqrt(variance), math.sqrt(tree.floor())
     step = Step(len(data), mean, std, round_off, len(tree.leaves()), resolved)

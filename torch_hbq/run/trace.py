@@ -51,7 +51,8 @@ class Event:
         sides = zip(self.lower.tolist(), self.upper.tolist(), strict=True)
         box = " x ".join(f"[{lower:.4g}, {upper:.4g}]" for lower, upper in sides)
         numbers = ", ".join(f"{name} {value:.4g}" for name, value in self.numbers.items())
-        text = f"{self.num_evaluations} evaluations, {self.kind} in {box}: {self.reason}"
+        tree = "" if self.tree == "kernels" else f" of the {self.tree} tree"
+        text = f"{self.num_evaluations} evaluations, {self.kind} in {box}{tree}: {self.reason}"
         return f"{text} ({numbers})" if numbers else text
 
 

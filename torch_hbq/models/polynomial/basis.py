@@ -52,7 +52,7 @@ class Basis:
     def __call__(self, variables: Tensor) -> Tensor:
         """``... x d x q x m`` values at ``... x q x d`` variables."""
         t = variables.clamp(self.limits[0], self.limits[1])
-        previous, current, lag, columns = 0 * t, 1 + 0 * t, 0 * self.norms[0], []
+        previous, current, lag, columns = 0 * t, 1 + 0 * t, 0 * self.shifts[0], []
         for shift, norm in zip(self.shifts, self.norms, strict=True):
             previous, current = current, ((t - shift) * current - lag * previous) / norm
             lag = norm.nan_to_num(posinf=0.0)

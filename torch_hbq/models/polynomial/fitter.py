@@ -26,6 +26,8 @@ FULL_EFFORT_AXES, LEAST_EFFORT = 8, 0.35
 MOST_TUNED = 400
 # A warp that trails by this much log likelihood per point waits for the next restart.
 HOPELESS_PER_POINT = 0.75
+# A model of logarithms may put the mean above every value only with a relative error below this.
+SURE_EXTRAPOLATION = 0.1
 # Dividing the density out of the values costs them this much relative precision.
 DENSITY_ROUND_OFF = 1e-14
 
@@ -61,7 +63,7 @@ def fit_region(region: Region[PolynomialLeaf], logarithms: bool = True) -> Polyn
 
     found: dict[bool, PolynomialGP] = {}
     for logarithmic in _warps(values, logarithms and data.noise is None, search, restart):
-        scaling = Scaling.of(values, logarithmic, precision)
+        scaling = Scaling.of(values, logarithmic, precision, noise)
         variances = None if noise is None else (noise / scaling.unit / scaling.spread).square()
         targets = Targets(
             features, scaling.targets(values), variances, (precision / scaling.spread) ** 2
@@ -75,7 +77,15 @@ def fit_region(region: Region[PolynomialLeaf], logarithms: bool = True) -> Polyn
     starts = {key: gp.parameters for key, gp in found.items() if gp.log_likelihood >= least}
     search = Search(starts, size if tune else search.size, size if restart else search.restarted_at)
     best = trusted(best, rules, variables) if best.scaling.logarithmic else best
-    return PolynomialLeaf(box, data, reach, rules, best, search, final)
+    leaf = PolynomialLeaf(box, data, reach, rules, best, search, final)
+    wild = best.scaling.logarithmic and _overshoots(leaf, laws.mass(box) * float(values.max()))
+    return fit_region(region, logarithms=False) if wild else leaf
+
+
+def _overshoots(leaf: PolynomialLeaf, bound: float) -> bool:
+    """Whether a leaf's integral rests on uncertain values far above all that were seen."""
+    mean, std = abs(leaf.figures.mean), (leaf.figures.variance + leaf.doubt) ** 0.5
+    return not mean + std <= bound and not std < SURE_EXTRAPOLATION * mean
 
 
 def _warps(values: Tensor, exact: bool, search: Search, restart: bool) -> list[bool]:

@@ -31,13 +31,15 @@ class Scaling(NamedTuple):
     spread: float
 
     @classmethod
-    def of(cls, values: Tensor, logarithmic: bool, precision: float) -> Scaling:
-        """The one that makes ``n`` values into targets of order one."""
+    def of(
+        cls, values: Tensor, logarithmic: bool, precision: float, noise: Tensor | None = None
+    ) -> Scaling:
+        """The one that makes ``n`` values, with their known noise, into targets of order one."""
         unit = float(values[values.abs().argmax()]) or 1.0
         warped = cls(logarithmic, unit, 0.0, 1.0).targets(values)
-        return cls(
-            logarithmic, unit, float(warped.mean()), max(float(warped.std(correction=0)), precision)
-        )
+        least = precision if noise is None else max(precision, float(noise.mean()) / abs(unit))
+        spread = max(float(warped.std(correction=0)), least)
+        return cls(logarithmic, unit, float(warped.mean()), spread)
 
     def targets(self, values: Tensor) -> Tensor:
         """What the GP models."""
@@ -147,6 +149,16 @@ class PolynomialGP:
         """``n`` errors of predicting each target from the others, and their variances."""
         diagonal = self.precision.diagonal()
         return self.coefficients / diagonal, self.outputscale / diagonal
+
+    @cached_property
+    def _ones(self) -> Tensor:
+        ones = torch.ones_like(self.factor[:, :1])
+        return torch.linalg.solve_triangular(self.factor, ones, upper=False)[:, 0]
+
+    def centring_variance(self, latent: Latent) -> Tensor:
+        """What ``q`` variances lack because the targets' centre was taken from the data."""
+        ones = self._ones.clone()
+        return (1 - latent.whitened @ ones).square() / ones.square().sum()
 
     def mean_at(self, features: Tensor) -> Tensor:
         """``q`` posterior means."""

@@ -52,7 +52,8 @@ class PolynomialIntegral(NamedTuple):
 
     def variance(self, gp: PolynomialGP) -> Tensor:
         """That of the linearised integral."""
-        return self.slope.square() * gp.outputscale * self.latent.variance[0]
+        (variance,) = self.latent.variance + gp.centring_variance(self.latent)
+        return self.slope.square() * gp.outputscale * variance
 
 
 def integral_of(gp: PolynomialGP, rules: AxisRules, most_nodes: int) -> PolynomialIntegral:

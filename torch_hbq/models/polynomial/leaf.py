@@ -17,13 +17,13 @@ from torch_hbq.coordinates.observations import Observations
 from torch_hbq.coordinates.reach import Reach
 from torch_hbq.models.family import Figures, LeafModel, Marginals
 from torch_hbq.models.gp import LeafGP
-from torch_hbq.models.leaf import TAIL_DEGREES, TINY
+from torch_hbq.models.leaf import EXACT, TAIL_DEGREES, TINY
 from torch_hbq.models.linearisation import linearised
 from torch_hbq.models.polynomial.gp import PolynomialGP
 from torch_hbq.models.polynomial.gpytorch_kernel import PolynomialKernel
 from torch_hbq.models.polynomial.hyperparameters import Hyperparameters
 from torch_hbq.models.polynomial.integral import PolynomialIntegral, integral_of
-from torch_hbq.models.polynomial.points import candidates, greedy_rows
+from torch_hbq.models.polynomial.points import blind_draws, candidates, greedy_rows
 from torch_hbq.models.polynomial.weights import quadrature_weights
 from torch_hbq.models.process import CANCELLATION
 from torch_hbq.support.sampling import Sampler
@@ -37,6 +37,8 @@ POINTS_PER_AXIS = 10.0
 # The standard deviation is at least this share of the root sum of squares of the changes that
 # leaving out each point would make. Good nodes cancel most of those, but not all.
 LEFT_OUT_SHARE = 0.25
+# This share of the points is drawn without regard to the model.
+BLIND_SHARE = 0.1
 # Pending points beyond this many are ignored when choosing new ones, to bound the cost.
 MOST_PENDING = 512
 # The relative round-off of an integral, which comes from the density and from the rules.
@@ -141,15 +143,17 @@ class PolynomialLeaf(LeafModel):
         flattery = 1 + POINTS_PER_AXIS * self.box.dim / len(self)
         variance, floor = self.figures.variance, self.figures.floor
         widened = (variance - floor) * flattery * max(changes / (expected or math.inf), 1.0)
-        return max(widened + floor, LEFT_OUT_SHARE**2 * changes) - variance
+        # Equal values at n points say only that no more than about 1/n of the domain differs.
+        unseen = (self.figures.mean / len(self)) ** 2 * (self.reach.flat and self.volume == 1)
+        return max(widened + floor, LEFT_OUT_SHARE**2 * changes) + unseen - variance
 
     @cached_property
     def gp(self) -> LeafGP:
         gp = self.process
         return LeafGP(
-            self.laws.variables(self.data.X),
+            self.box.to_unit(self.data.X),
             gp.targets.values,
-            PolynomialKernel(gp.basis, gp.spectrum),
+            PolynomialKernel(gp.basis, gp.spectrum, (self.laws, self.box)),
             outputscale=gp.outputscale,
             noise_ratio=gp.nugget + self._noise_ratios,
             nugget=0.0,
@@ -210,10 +214,16 @@ class PolynomialLeaf(LeafModel):
             points = points.unique(dim=0)
             known = torch.cat([self.data.X, self._pending])
             points = points[torch.cdist(points, known, p=math.inf).amin(1) > 1e-9]
+        # A model that fits well sees no reason to vary the inputs that seem idle, so some points
+        # are drawn blindly, and all of them once it fits exactly.
+        exact = self.figures.variance + self.doubt <= EXACT * self.figures.floor
+        blind = count if exact else int(BLIND_SHARE * count + sampler.uniform(1))
+        scouts = blind_draws(self.laws, box, blind, sampler)
+        pending = torch.cat([pending, scouts])
         points = torch.cat([pending, points])
-        return points[
-            greedy_rows(self.process, self.integral, self.features(points), len(pending), count)
-        ]
+        features = self.features(points)
+        rows = greedy_rows(self.process, self.integral, features, len(pending), count - blind)
+        return torch.cat([scouts, points[rows]])
 
     def marginals(self, X: Tensor, widening: float) -> Marginals:
         gp, local = self.process, self.laws.variables(X)

@@ -11,7 +11,7 @@ from torch_hbq.models.polynomial.gp import PolynomialGP
 from torch_hbq.models.polynomial.integral import PolynomialIntegral
 from torch_hbq.support.sampling import Sampler
 
-__all__ = ["candidates", "greedy_rows"]
+__all__ = ["blind_draws", "candidates", "greedy_rows"]
 
 CANDIDATES = 768
 # Good nodes lie farther out than draws from the law, as those of Gauss rules do. Candidates are
@@ -38,6 +38,12 @@ def candidates(
         near[box.contains(near)],
     ]
     return laws.snapped(torch.cat(points))
+
+
+def blind_draws(laws: AxisLaws, box: Box, count: int, sampler: Sampler) -> Tensor:
+    """``count x d`` points in a box, from laws a little wider than its own."""
+    uniform = sampler.uniform(count * box.dim).view(count, box.dim).clamp(MARGIN, 1 - MARGIN)
+    return laws.snapped(laws.draw(box, uniform, WIDEST**0.5))
 
 
 def greedy_rows(
