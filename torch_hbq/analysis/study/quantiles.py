@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import zlib
 
 import torch
 from torch import Tensor
@@ -27,7 +28,9 @@ def output_sample(surrogate: Surrogate, count: int, seed: int) -> Tensor:
 
 def output_quantile(surrogate: Surrogate, q: float) -> tuple[float, float]:
     """The quantile and its standard deviation, in the user's units."""
-    sampler = Sampler(surrogate.laws.dim, 0, surrogate.laws.scored.device)
+    # With one seed for all, runs that check each other would share their sampling error.
+    seed = zlib.crc32(surrogate.observed.float().cpu().numpy().tobytes())
+    sampler = Sampler(surrogate.laws.dim, seed, surrogate.laws.scored.device)
     # An upper quantile is a lower one of minus the output, whose small tail keeps its digits.
     sign, tail = (1.0, q) if q <= 0.5 else (-1.0, 1 - q)
     proposal = _towards_tail(surrogate, sign, tail, sampler)
