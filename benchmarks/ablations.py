@@ -50,7 +50,7 @@ ABLATIONS: dict[str, Method] = {
     "no focus": replace(DEFAULT, refinement=GreedyRefinement(focus=0)),
     "no radial model": without(Radial),
     "no Gauss nodes": replace(without(BandLimited), lattice=None),
-    "with pull to Gauss nodes": replace(DEFAULT, lattice=GaussLattice()),
+    "no pull to Gauss nodes": replace(DEFAULT, lattice=GaussLattice(pull=0)),
     "no shorter lengthscale": without(Shortened),
     "no exploration": replace(DEFAULT, selection=SharedBatch(exploration=0)),
     "no seams": without(Seams),

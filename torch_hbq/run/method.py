@@ -205,7 +205,7 @@ class Method:
             search_after=1.4,
             thinned_search=True,
             revision=Revision(variance_ratio=0.5),
-            lattice=GaussLattice(pull=0),
+            lattice=GaussLattice(),
             calibration=(
                 LeaveOneOut(),
                 HiddenSingularity(),

@@ -18,8 +18,8 @@ from torch_hbq.models.priors import Array
 from torch_hbq.models.warped import gauss_legendre
 from torch_hbq.strategies.context import Context
 from torch_hbq.strategies.greedy import greedy_order
+from torch_hbq.strategies.lattice_pull import pulled, reserved_size
 from torch_hbq.strategies.refinement import Refinement
-from torch_hbq.strategies.released.pull import pulled, reserved_size
 from torch_hbq.support.validation import check_number
 from torch_hbq.tree import Tree
 
@@ -51,8 +51,8 @@ class GaussLattice:
     taken up if the values oscillate too fast to guide a choice. They are handed out in batches,
     the tree stays one leaf meanwhile, and they are dropped as soon as the reason is gone.
 
-    With a ``pull``, earlier points move onto the nodes of a fine lattice, which can be completed
-    late. The default method has none, since that has not lowered its errors.
+    Smoothness may show late, when what is left of the budget buys only a coarse lattice. So earlier
+    points are pulled onto the nodes of a fine one, which can then be completed.
 
     Attributes:
         checkpoints: The shares of the budget at which a lattice is considered. The sooner one is
