@@ -34,10 +34,10 @@ def assess(growth: Growth) -> None:
             growth.decisions.append(Decision("widening", reason, worst.node.box, None, numbers))
 
 
-def checked_variances(growth: Growth, node: Node[Any]) -> tuple[float, float]:
+def checked_variances(growth: Growth, node: Node[Any], checked: bool = True) -> tuple[float, float]:
     """For a subtree on its own: the variance that its models see, and the doubt beyond it."""
     tree = Tree(node.copy(), growth.tree.recombination)
-    _check(tree, growth.recipe.checks, growth.memo)
+    _check(tree, growth.recipe.checks if checked else (), growth.memo)
     doubt = sum(leaf.doubt for leaf in tree.leaves())
     return max(float(tree.estimate()[1]) - doubt, 0.0), doubt
 

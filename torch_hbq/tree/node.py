@@ -46,7 +46,7 @@ class Node(Generic[Model]):
         tested_at: The number of points when it was last fitted or judged.
         split_due: Whether a leaf is to be tried for a split.
         retry_at: The number of points before which no split is tried again.
-        failures: How many costly attempts to split it have not paid.
+        failures: How many attempts to split it or its ancestors have not paid.
         inflation: By what factor calibration scales the variance of a leaf's integral.
         doubt: The variance of what that GP cannot see, in the tree's units.
         shift: What calibration adds to its estimate, in the same units.

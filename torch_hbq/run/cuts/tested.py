@@ -89,6 +89,7 @@ class TestedCuts(Cuts):
     def _regrow(self, growth: Growth, node: Node, revision: Revision, test: SplitTest) -> None:
         """Compare a subtree with one model of its data, and with a subtree that is grown anew."""
         fresh = Node(node.box, node.data, node.model, rival=node.rival, split_due=True)
+        fresh.failures = node.failures
         others = len(growth.tree.leaves()) - len(node.leaves())
         trial = SplitTrial(growth, self.fitter, test, [fresh], others)
         numbers = {"margin": (margin := trial.margin(node))}
@@ -107,4 +108,4 @@ class TestedCuts(Cuts):
             return
         growth.decisions += [Decision.at(node, "merge", reason, **numbers), *verdicts]
         node.branch(fresh.cut, fresh.children)
-        node.retry_at = fresh.retry_at
+        node.retry_at, node.failures = fresh.retry_at, fresh.failures

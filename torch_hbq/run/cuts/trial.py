@@ -16,9 +16,12 @@ from torch_hbq.tree import Node
 
 __all__ = ["SplitTrial"]
 
-# An attempt to split more points than this is costly. Each one that does not pay multiplies the
-# growth that the leaf waits for by this factor.
-CHEAP_ATTEMPT, BACK_OFF = 96, 2
+# A split that passes its test and yet does not lower the variance is the mark of an edge that
+# follows no axis. Each such failure, of a leaf or of its ancestors, multiplies by this factor the
+# growth that the leaf waits for before it is tried again.
+BACK_OFF = 1.2
+# An attempt on more points than this is costly, so the leaf then waits for at least this growth.
+CHEAP_ATTEMPT, COSTLY_WAIT = 96, 2
 
 
 class SplitTrial:
@@ -67,9 +70,12 @@ class SplitTrial:
             return None
         single = Node(node.box, node.data, node.model, rival=node.rival)
         whole = sum(checked_variances(self.growth, single))
-        seen, doubt = checked_variances(self.growth, node)
+        # The checks are costly and only widen, so they are spared parts that fail without them.
+        seen, doubt = checked_variances(self.growth, node, checked=False)
         if self.revision.pays(node, seen, doubt, whole, on_trial):
-            return None
+            seen, doubt = checked_variances(self.growth, node)
+            if self.revision.pays(node, seen, doubt, whole, on_trial):
+                return None
         return (seen + doubt) / whole if whole else float("inf")
 
     def _prune(self, node: Node) -> None:
@@ -86,8 +92,9 @@ class SplitTrial:
                 node, "refusal", reason, **self._verdicts[node].numbers, variance_ratio=ratio
             )
             node.branch(None, ())
-            node.failures += len(node.data) > CHEAP_ATTEMPT
-            node.retry_at = BACK_OFF**node.failures * len(node.data) if node.failures else 0
+            node.failures += 1
+            least = COSTLY_WAIT if len(node.data) > CHEAP_ATTEMPT else 1
+            node.retry_at = int(max(BACK_OFF**node.failures, least) * len(node.data))
 
     def _split_once(self, nodes: Sequence[Node]) -> list[Node]:
         """Split the leaves that pass the test, the clearest cases first. Returns their children."""
@@ -117,10 +124,11 @@ class SplitTrial:
         for node, *pair in zip(chosen, children[::2], children[1::2], strict=True):
             node.branch(cuts[node][0], tuple(pair))
             # Where only its size splits a leaf whose attempts have failed, its parts wait too.
-            waits = bool(node.retry_at) and oversized(node)
+            waits = bool(node.failures) and oversized(node)
             for child in pair:
                 child.tested_at, child.split_due = len(child.data), not waits
-                child.retry_at = BACK_OFF * len(child.data) if waits else 0
+                child.retry_at = COSTLY_WAIT * len(child.data) if waits else 0
+                child.failures = node.failures
         return children
 
     def _may_try(self, node: Node, num_splits: int) -> bool:
