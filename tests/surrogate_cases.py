@@ -8,7 +8,7 @@ import torch
 import torch_hbq as hbq
 from torch_hbq.coordinates.domain import Domain
 from torch_hbq.kernels import RBF, Matern
-from torch_hbq.models.family import Setting
+from torch_hbq.models.leaf_model import Setting
 from torch_hbq.run.evaluation_log import EvaluationLog
 from torch_hbq.run.progress import Progress
 from torch_hbq.run.state import Job

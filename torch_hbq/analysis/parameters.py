@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_hbq.analysis.process import TreeProcess
 from torch_hbq.coordinates.domain import Domain, as_real_tensor
-from torch_hbq.models.family import LeafModel
+from torch_hbq.models.leaf_model import LeafModel
 from torch_hbq.models.mixture import Mixture, adapt
 from torch_hbq.support.digits import aligned, significant_digits
 from torch_hbq.support.sampling import Sampler

@@ -16,12 +16,12 @@ from torch import Tensor, nn
 from torch_hbq.coordinates.box import Box
 from torch_hbq.coordinates.observations import Observations
 from torch_hbq.models.exact_batch import kernel_of
-from torch_hbq.models.family import Figures, LeafModel, Marginals
 from torch_hbq.models.fit_problem import Fit
 from torch_hbq.models.gp import LeafGP, gp_of
 from torch_hbq.models.gp_batch import GPBatch
 from torch_hbq.models.grouping import Footprint, in_groups
 from torch_hbq.models.kernel_means import LEAST_NODES, box_covariances, box_rule
+from torch_hbq.models.leaf_model import Figures, LeafModel, Marginals
 from torch_hbq.models.linearisation import linearised, value_and_jacobian
 from torch_hbq.models.lookahead import Query, marginals, variance_reductions
 from torch_hbq.models.modules import gram, held, typical_variance

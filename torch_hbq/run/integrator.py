@@ -13,7 +13,7 @@ from torch_hbq.coordinates.cells import Cells
 from torch_hbq.coordinates.domain import Domain, Limits
 from torch_hbq.models.event import Event
 from torch_hbq.models.families import TreeFamily
-from torch_hbq.models.family import Setting
+from torch_hbq.models.leaf_model import Setting
 from torch_hbq.models.template import check_modules
 from torch_hbq.run.errors import IntegrandError
 from torch_hbq.run.evaluation_log import MAX_EVALUATIONS, EvaluationLog, Noise

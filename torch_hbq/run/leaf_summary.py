@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from torch_hbq.analysis import Estimate
-from torch_hbq.models.family import LeafModel
 from torch_hbq.models.gp import LeafGP
+from torch_hbq.models.leaf_model import LeafModel
 from torch_hbq.support.digits import aligned
 
 __all__ = ["LeafSummary", "summaries", "table_of"]

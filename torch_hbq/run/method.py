@@ -14,9 +14,9 @@ from torch import nn
 from torch_hbq.kernels import RBF, Chebyshev, Matern
 from torch_hbq.models.density import LogDensity, SummedDensity
 from torch_hbq.models.families import BandLimited, ModelFamily, Radial, Shortened
-from torch_hbq.models.family import Setting
 from torch_hbq.models.fit_problem import Engine, ModelSpace
 from torch_hbq.models.gpytorch_prior import as_lengthscale_prior
+from torch_hbq.models.leaf_model import Setting
 from torch_hbq.models.polynomial import Polynomials
 from torch_hbq.models.template import is_plain
 from torch_hbq.models.threshold import Threshold

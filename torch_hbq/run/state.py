@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torch_hbq.coordinates.observations import Observations
-from torch_hbq.models.family import Setting
 from torch_hbq.models.leaf import Leaf
+from torch_hbq.models.leaf_model import Setting
 from torch_hbq.run.method import Method
 from torch_hbq.run.trace import Decision
 from torch_hbq.strategies import Calibration, Context, Goal, Memo

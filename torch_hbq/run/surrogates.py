@@ -11,7 +11,7 @@ import torch
 from torch_hbq.analysis import Estimate
 from torch_hbq.analysis.probability import ProbabilityEstimate
 from torch_hbq.analysis.study import Surrogate
-from torch_hbq.models.family import Setting
+from torch_hbq.models.leaf_model import Setting
 from torch_hbq.models.polynomial import Polynomials
 from torch_hbq.models.polynomial.leaf import PolynomialLeaf
 from torch_hbq.run.loop import update

@@ -13,8 +13,8 @@ from torch import Tensor
 from torch_hbq.api.boxes import integrate
 from torch_hbq.api.expectations import log_evidence
 from torch_hbq.models.families import ModelFamily, TreeFamily
-from torch_hbq.models.family import Setting
 from torch_hbq.models.leaf import Leaf
+from torch_hbq.models.leaf_model import Setting
 from torch_hbq.run.method import Method
 from torch_hbq.run.result import Result
 from torch_hbq.support.sampling import Sampler

@@ -12,9 +12,9 @@ from typing_extensions import TypeVar
 
 from torch_hbq.coordinates.box import Box
 from torch_hbq.coordinates.observations import Observations
-from torch_hbq.models.family import Cut, LeafModel
 from torch_hbq.models.fit_problem import Fit
 from torch_hbq.models.leaf import Leaf
+from torch_hbq.models.leaf_model import Cut, LeafModel
 
 __all__ = ["Model", "Node", "Probe"]
 

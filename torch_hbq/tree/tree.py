@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_hbq.coordinates.base import Coordinates
 from torch_hbq.coordinates.observations import Observations
-from torch_hbq.models.family import LeafModel
+from torch_hbq.models.leaf_model import LeafModel
 from torch_hbq.recombination import IndependentSum, Recombination
 from torch_hbq.tree.node import Model, Node
 

@@ -10,7 +10,7 @@ import torch
 from torch_hbq.coordinates.posterior.mode import Mode
 from torch_hbq.coordinates.posterior.survey import Survey
 from torch_hbq.models.density.leaf import DensityLeaf
-from torch_hbq.models.family import Cut
+from torch_hbq.models.leaf_model import Cut
 
 __all__ = ["cut_between", "cut_through", "touches"]
 

@@ -20,7 +20,7 @@ from torch_hbq.models.density.fitter import FRAME_DEADLINE, MOST_POINTS, Fitter,
 from torch_hbq.models.density.leaf import DensityLeaf
 from torch_hbq.models.families import Region, TreeFamily
 from torch_hbq.models.families.tree_family import IGNORED
-from torch_hbq.models.family import Cut, Setting
+from torch_hbq.models.leaf_model import Cut, Setting
 from torch_hbq.support.sampling import Sampler
 
 __all__ = ["LogDensity"]

@@ -19,8 +19,8 @@ from torch_hbq.models.density.acquisition import choose
 from torch_hbq.models.density.kernel import ResidualKernel
 from torch_hbq.models.density.parts import Parts
 from torch_hbq.models.density.rule import CHUNK, MOST_KEPT, Rule
-from torch_hbq.models.family import Figures, LeafModel, Marginals
 from torch_hbq.models.gp import LeafGP
+from torch_hbq.models.leaf_model import Figures, LeafModel, Marginals
 from torch_hbq.support.sampling import Sampler
 
 __all__ = ["DensityLeaf", "Progress"]

@@ -11,10 +11,10 @@ from typing import Any
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 
-from torch_hbq.models.family import Setting
 from torch_hbq.models.fit_problem import Effort
 from torch_hbq.models.fitting import fit
 from torch_hbq.models.leaf import Leaf, leaves_of
+from torch_hbq.models.leaf_model import Setting
 from torch_hbq.models.sample import Sample
 from torch_hbq.warps import Warp
 

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from torch_hbq.coordinates.box import Box
 from torch_hbq.models.families.base import ModelFamily
-from torch_hbq.models.family import Marginals
 from torch_hbq.models.gp import LeafGP
 from torch_hbq.models.leaf import Leaf
+from torch_hbq.models.leaf_model import Marginals
 
 __all__ = ["Recentred", "Recentring"]
 

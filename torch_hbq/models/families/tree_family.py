@@ -14,8 +14,8 @@ from torch_hbq.coordinates.base import Coordinates
 from torch_hbq.coordinates.box import Box
 from torch_hbq.coordinates.observations import Observations
 from torch_hbq.models.families.base import ModelFamily
-from torch_hbq.models.family import Cut, LeafModel, Setting
 from torch_hbq.models.leaf import Leaf
+from torch_hbq.models.leaf_model import Cut, LeafModel, Setting
 from torch_hbq.support.sampling import Sampler
 
 __all__ = ["IGNORED", "Region", "TreeFamily"]

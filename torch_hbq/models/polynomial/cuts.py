@@ -6,7 +6,7 @@ import math
 
 import torch
 
-from torch_hbq.models.family import Cut
+from torch_hbq.models.leaf_model import Cut
 from torch_hbq.models.polynomial.leaf import PolynomialLeaf
 
 __all__ = ["threshold_cut"]

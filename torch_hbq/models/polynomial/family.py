@@ -14,7 +14,7 @@ from torch_hbq.coordinates.marginals import AxisLaws, unit_of
 from torch_hbq.coordinates.reach import USUAL_REACH, Reach
 from torch_hbq.models.families import Region, TreeFamily
 from torch_hbq.models.families.tree_family import IGNORED
-from torch_hbq.models.family import Cut, Setting
+from torch_hbq.models.leaf_model import Cut, Setting
 from torch_hbq.models.polynomial.cuts import threshold_cut
 from torch_hbq.models.polynomial.fitter import fit_region, reach_of
 from torch_hbq.models.polynomial.leaf import PolynomialLeaf

@@ -15,9 +15,9 @@ from torch_hbq.coordinates.box import Box
 from torch_hbq.coordinates.marginals import AxisRules
 from torch_hbq.coordinates.observations import Observations
 from torch_hbq.coordinates.reach import Reach
-from torch_hbq.models.family import Figures, LeafModel, Marginals
 from torch_hbq.models.gp import LeafGP
 from torch_hbq.models.leaf import EXACT, TAIL_DEGREES, TINY
+from torch_hbq.models.leaf_model import Figures, LeafModel, Marginals
 from torch_hbq.models.linearisation import linearised
 from torch_hbq.models.polynomial.gp import PolynomialGP
 from torch_hbq.models.polynomial.gpytorch_kernel import PolynomialKernel

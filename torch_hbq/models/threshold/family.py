@@ -16,7 +16,7 @@ from torch_hbq.coordinates.marginals import AxisLaws
 from torch_hbq.coordinates.reach import USUAL_REACH, Reach
 from torch_hbq.models.event import Event
 from torch_hbq.models.families import Region, TreeFamily
-from torch_hbq.models.family import Setting
+from torch_hbq.models.leaf_model import Setting
 from torch_hbq.models.threshold.fitter import contest_of
 from torch_hbq.models.threshold.leaf import ThresholdLeaf
 from torch_hbq.models.threshold.mixture import Mixture

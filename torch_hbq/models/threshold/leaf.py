@@ -13,9 +13,9 @@ from torch import Tensor
 from torch_hbq.coordinates.box import Box
 from torch_hbq.coordinates.charts.scores import REACH
 from torch_hbq.coordinates.reach import Reach
-from torch_hbq.models.family import Figures, LeafModel, Marginals
 from torch_hbq.models.gp import LeafGP
 from torch_hbq.models.leaf import TINY
+from torch_hbq.models.leaf_model import Figures, LeafModel, Marginals
 from torch_hbq.models.threshold.fitter import Contest
 from torch_hbq.models.threshold.points import along_threshold
 from torch_hbq.models.threshold.search import ModeSearch, traced_back

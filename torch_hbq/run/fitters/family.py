@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from torch_hbq.models.families import Region, TreeFamily
-from torch_hbq.models.family import LeafModel, Setting
+from torch_hbq.models.leaf_model import LeafModel, Setting
 from torch_hbq.run.state import Fitter, Growth
 from torch_hbq.run.trace import Decision
 from torch_hbq.tree import Node, Tree

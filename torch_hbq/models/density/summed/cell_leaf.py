@@ -14,8 +14,8 @@ from torch_hbq.coordinates.cells import Cells
 from torch_hbq.coordinates.observations import Observations
 from torch_hbq.models.density.leaf import DensityLeaf
 from torch_hbq.models.density.summed.table_leaf import UNKNOWN_VARIANCE
-from torch_hbq.models.family import Figures, LeafModel, Marginals
 from torch_hbq.models.gp import LeafGP
+from torch_hbq.models.leaf_model import Figures, LeafModel, Marginals
 from torch_hbq.support.sampling import Sampler
 
 __all__ = ["CellLeaf"]

@@ -21,7 +21,7 @@ from torch_hbq.models.density.leaf import DensityLeaf
 from torch_hbq.models.density.summed.cell_leaf import CellLeaf
 from torch_hbq.models.density.summed.table_leaf import TableLeaf
 from torch_hbq.models.families import Region, TreeFamily
-from torch_hbq.models.family import Cut, LeafModel, Setting
+from torch_hbq.models.leaf_model import Cut, LeafModel, Setting
 from torch_hbq.support.sampling import Sampler
 
 __all__ = ["SummedDensity"]

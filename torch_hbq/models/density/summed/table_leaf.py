@@ -12,8 +12,8 @@ from torch_hbq.coordinates.box import Box
 from torch_hbq.coordinates.cells import Cells
 from torch_hbq.coordinates.charts.scores import probability
 from torch_hbq.coordinates.observations import Observations
-from torch_hbq.models.family import Figures, LeafModel, Marginals
 from torch_hbq.models.gp import LeafGP
+from torch_hbq.models.leaf_model import Figures, LeafModel, Marginals
 from torch_hbq.support.sampling import Sampler
 
 __all__ = ["UNKNOWN_VARIANCE", "TableLeaf"]
