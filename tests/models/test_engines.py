@@ -16,7 +16,7 @@ ENGINES = ("auto", "gpytorch")
 INTEGRANDS = {
     "smooth": (lambda X: (3 * X.sum(1)).sin() * X[:, 0].exp(), None),
     "rough": (lambda X: (X - 0.37).abs().sum(1).sqrt(), None),
-    "peak": (lambda X: (-30 * (X - 0.4).square().sum(1)).exp() * (1 + X[:, 0]), None),
+    "peak": (lambda X: (1 + 5 * (X - 0.4).square().sum(1)) ** -6, None),
     "jump": (lambda X: X[:, -1].exp() + 2 * (X[:, 0] > 0.4), None),
     "known noise": (lambda X: wave(X) + 0.01 * (1e4 * X.sum(1)).sin(), 0.01),
     "fitted noise": (lambda X: wave(X) + 0.01 * (1e4 * X.sum(1)).sin(), "fit"),
@@ -33,6 +33,14 @@ def assert_agree(fast, exact):
 def test_the_engines_agree_on_the_same_data(f, noise, preset, dim):
     X = points(16 * dim, dim)
     assert_agree(*(fitted(X, f(X), preset, noise, engine=engine) for engine in ENGINES))
+
+
+def test_at_the_round_off_floor_the_engines_differ_by_part_of_that_floor():
+    X = points(32, 2)
+    Y = (-30 * (X - 0.4).square().sum(1)).exp() * (1 + X[:, 0])
+    fast, exact = (fitted(X, Y, "default", None, engine=engine) for engine in ENGINES)
+    assert abs(exact.mean - fast.mean) < fast.history[-1].round_off / 2
+    assert exact.std.item() == near(fast.std.item(), rel=0.3)
 
 
 def test_the_engines_agree_in_a_run_and_in_its_model():
