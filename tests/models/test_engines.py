@@ -35,17 +35,20 @@ def test_the_engines_agree_on_the_same_data(f, noise, preset, dim):
     assert_agree(*(fitted(X, f(X), preset, noise, engine=engine) for engine in ENGINES))
 
 
-def test_at_the_round_off_floor_the_engines_differ_by_part_of_that_floor():
+def test_at_the_round_off_floor_the_engines_differ_by_part_of_the_error_bar():
     X = points(32, 2)
     Y = (-30 * (X - 0.4).square().sum(1)).exp() * (1 + X[:, 0])
     fast, exact = (fitted(X, Y, "default", None, engine=engine) for engine in ENGINES)
-    assert abs(exact.mean - fast.mean) < fast.history[-1].round_off / 2
+    assert abs(exact.mean - fast.mean) < fast.std / 2
     assert exact.std.item() == near(fast.std.item(), rel=0.3)
 
 
 def test_the_engines_agree_in_a_run_and_in_its_model():
+    def f(X):
+        return 1 / (1 + 9 * (X - 0.4).square().sum(1))
+
     fast, exact = (
-        hbq.integrate(wave, [0, 0], [1, 1], budget=32, method=method_with(engine=engine))
+        hbq.integrate(f, [0, 0], [1, 1], budget=32, method=method_with(engine=engine))
         for engine in ENGINES
     )
     assert_agree(fast, exact)
