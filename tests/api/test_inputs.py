@@ -49,7 +49,7 @@ def test_an_evidence_with_a_fixed_parameter():
     assert posterior.sample(3)[:, 1].tolist() == [2, 2, 2]
     heights = posterior.log_prob([[1, 2], [1, 2.1]]).tolist()
     assert heights == [near(-math.log(math.pi) / 2, abs=1e-3), -math.inf]
-    assert "x1" in posterior.summary()
+    assert "x2" in posterior.summary()
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -43,7 +43,7 @@ def test_ishigamis_indices_come_from_any_evaluations_in_a_box():
     assert holds(study.first_order, study.first_order_std, first, 0.01)
     assert holds(study.total, study.total_std, total, 0.01)
     assert holds(study.variance, study.variance_std, variance, 0.1)
-    assert study.names == ("x0", "x1", "x2")
+    assert study.names == ("x1", "x2", "x3")
 
 
 def test_a_warped_leaf_gives_the_indices_of_the_output_itself(product):

@@ -65,6 +65,19 @@ def test_a_map_puts_the_chosen_variables_on_its_axes(solid, ax):
     assert [p.get_bbox().bounds for p in ax.patches] == [(0, 0, 1, 1), (1, 0, 1, 1)]
 
 
+@pytest.mark.parametrize("dims", [[2, 0], ["x3", "x1"]])
+def test_axes_without_names_are_labelled_as_in_a_config(solid, ax, dims):
+    plots.partition(solid, dims=dims, at=[0.5, 6, 1], ax=ax)
+    assert (ax.get_xlabel(), ax.get_ylabel(), ax.get_title()) == ("x3", "x1", "slice at x2 = 6")
+
+
+def test_named_axes_are_labelled_with_their_names(ax):
+    inputs = {"cost in $": stats.uniform(), "load": stats.uniform()}
+    result = hbq.expectation(lambda x: x["load"], inputs, budget=8, method="bq")
+    plots.partition(result, ax=ax)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == (r"cost in \$", "load")
+
+
 @pytest.mark.parametrize(("height", "upper"), [(0.0, False), (1.0, False), (1.5, True)])
 def test_a_slice_shows_only_the_leaf_that_it_passes_through(solid, ax, height, upper):
     plots.partition(solid, at=[0.5, 6, height], ax=ax)

@@ -16,6 +16,7 @@ from torch_hbq.coordinates.domain import Domain, as_real_tensor
 from torch_hbq.models.leaf_model import LeafModel
 from torch_hbq.models.mixture import Mixture, adapt
 from torch_hbq.support.digits import aligned, significant_digits
+from torch_hbq.support.names import default_axes
 from torch_hbq.support.sampling import Sampler
 from torch_hbq.support.validation import check_count
 from torch_hbq.tree import Tree
@@ -111,7 +112,7 @@ class ParameterPosterior:
         self.mean = (weights @ X).where(domain.box.width > 0, domain.box.lower)
         scaled = weights.sqrt().unsqueeze(-1) * (X - self.mean)
         self.covariance = scaled.mT @ scaled
-        self.names = domain.names or tuple(f"x{axis}" for axis in range(domain.num_columns))
+        self.names = domain.names or tuple(default_axes(domain.num_columns))
         ranked, order = X.sort(0)
         below = weights[order].cumsum(0).unsqueeze(0) < weights.new_tensor(LEVELS).view(-1, 1, 1)
         self._quantiles = ranked.gather(0, below.sum(1))

@@ -11,6 +11,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from torch import Tensor
 
 from torch_hbq.run.result import LeafSummary, Result
+from torch_hbq.support.names import default_axes
 from torch_hbq.support.validation import check_count, check_instance
 
 
@@ -37,17 +38,20 @@ def as_array(values: Any) -> np.ndarray:
 
 
 def axis_label(result: Result, axis: int) -> str:
-    """The name of an axis, or else its place."""
-    names = result.model.processes[0].domain.names
-    return names[axis].replace("$", r"\$") if names else f"$x_{{{axis}}}$"
+    """The name of an axis, which Matplotlib will not take for a formula."""
+    return _names(result)[axis].replace("$", r"\$")
+
+
+def _names(result: Result) -> Sequence[str]:
+    domain = result.model.processes[0].domain
+    return domain.names or default_axes(domain.num_columns)
 
 
 def places_of(
     result: Result, dims: Sequence[int | str], argument: str = "each of dims"
 ) -> list[int]:
     """The columns that ``dims`` gives by name or by place, none of which may be fixed."""
-    domain = result.model.processes[0].domain
-    names = domain.names or [f"x{place}" for place in range(domain.num_columns)]
+    names = _names(result)
     if unknown := [each for each in dims if isinstance(each, str) and each not in names]:
         raise ValueError(f"there is no parameter {unknown[0]!r}; the names are {', '.join(names)}")
     given = (names.index(each) if isinstance(each, str) else each for each in dims)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_hbq.coordinates.domain import Domain
 from torch_hbq.support.digits import aligned, significant_digits
+from torch_hbq.support.names import default_axes
 
 __all__ = ["Sensitivity"]
 
@@ -24,7 +25,7 @@ class Sensitivity:
         first_order_std: The standard deviations of the errors in ``first_order``.
         total_std: Those in ``total``.
         variance_std: That in ``variance``.
-        names: The inputs' names. Those without one are ``x0``, ``x1`` and so on.
+        names: The inputs' names. Those without one are ``x1``, ``x2`` and so on.
         warning: Why the run itself is not to be trusted, if it is unresolved.
     """
 
@@ -46,7 +47,7 @@ class Sensitivity:
         table = estimates.new_zeros(4, domain.num_columns)
         table[:, columns] = torch.cat([estimates[1:].clamp(0, 1), errors[1:]]).view(4, -1)
         first, total, first_std, total_std = table
-        names = domain.names or tuple(f"x{column}" for column in range(domain.num_columns))
+        names = domain.names or tuple(default_axes(domain.num_columns))
         variance, variance_std = estimates[0] * unit * unit, errors[0] * unit * unit
         # Sampling may put a first-order index above its total one, whose sum is the steadier.
         first = first.minimum(total)
