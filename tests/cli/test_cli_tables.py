@@ -3,6 +3,7 @@ import io
 import json
 import math
 
+import openpyxl
 import pytest
 from typer.testing import CliRunner
 
@@ -111,6 +112,24 @@ def test_ask_never_overwrites_a_file(folder):
     assert (
         (folder / "points.csv").read_text() == written == command("ask run.toml --pending").stdout
     )
+
+
+def test_points_go_out_and_come_back_in_a_workbook(folder):
+    assert_refused(command("ask run.toml -o points.ods"), "end the name in .xlsx or .csv")
+    assert command("ask run.toml -n 3 -o points.xlsx").exit_code == 0
+    book = openpyxl.load_workbook("points.xlsx")
+    asked = [[float(cell) for cell in list(row.values())[:3]] for row in ask("--pending")]
+    assert [list(row[:3]) for row in book.active.values][1:] == asked
+    for row, cells in enumerate([["value", "hours"], [1, 0.5], [2, 0.7], [4, 0.6]], start=1):
+        book.active[f"D{row}"], book.active[f"E{row}"] = cells
+    book.active.append(["Total", None, None, "=SUM(D2:D4)"])
+    book.save("points.xlsx")
+    notes = command("tell run.toml points.xlsx").stderr.splitlines()
+    assert [note.rpartition(": ")[2] for note in notes] == [
+        "'hours'",
+        "5",
+        "3 recorded, 0 known already, 0 pending",
+    ]
 
 
 def test_a_journal_for_other_limits_is_one_message(folder):

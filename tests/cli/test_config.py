@@ -10,6 +10,8 @@ from pathlib import Path
 from typing import Literal
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from torch_hbq import Method
 from torch_hbq.cli.config import load_config
@@ -64,6 +66,14 @@ def test_limits_may_be_bare_numbers_and_the_method_a_bare_name(tmp_path):
         ("", "exactly one of"),
         (PROBLEM + INTEGRAND, "exactly one of"),
         ("seed = 1\nbudget = = 3", "line 2"),
+        (f"rtol = 0,01\n{PROBLEM}", "line 1, 'rtol = 0,01': write 0.5 or 1000 without a comma"),
+        (f'budget = "1,000"\n{PROBLEM}', "budget: should be a valid integer, not '1,000'"),
+        (f"budget = 2.5\n{PROBLEM}", "budget: should be a valid integer, not 2.5"),
+        (f"numpy = True\nbudget: 5\n{PROBLEM}", "line 2, 'budget: 5': write key = value"),
+        (INTEGRAND.replace("1.5", "2*pi"), "a config cannot calculate"),
+        (INTEGRAND.replace("1.5", "pi"), "upper[0]: should be a valid number, not 'pi'"),
+        (f'checkpoint = "runs\\new.journal"\n{PROBLEM}', "checkpoint: a backslash between"),
+        (f'{INTEGRAND}names = ["Länge"]'.encode("cp1252"), "line 5 is not UTF-8"),
         (codecs.BOM_UTF8 + b"seed = 1\n# Mat\xe9rn", "line 2 is not UTF-8"),
     ],
 )
@@ -71,6 +81,75 @@ def test_a_mistake_is_named_with_its_key(tmp_path, content, message):
     with pytest.raises(ConfigError) as caught:
         load(tmp_path, content)
     assert message in str(caught.value)
+
+
+TYPED = """\
+budget = 1000  # Matérn's "kernel"
+rtol = 0.5
+checkpoint = 'C:\\runs\\data # True.journal'
+method = "bq"
+
+[integrand]
+function = "f.py:f"
+numpy = true
+outputs = ["sag"]
+distribution = [
+    { name = "load", type = "Normal", loc = -2.0, scale = 0.25, truncate = [-inf, 0.5] },
+]
+"""
+HABITS = [
+    ("1000", "1e3"),
+    ("= 0.5", '= "0.5"'),
+    ("0.25", ".25"),
+    ("2.0", "2."),
+    (" 0.5]", " 5.D-1]"),
+    ("-2", "\u22122"),
+    ("inf", "Inf"),
+    ("= true", "= True"),
+    ("'C:\\runs\\data # True.journal'", '"C:\\runs\\data # True.journal"'),
+    ('"bq"', "bq"),
+    ('"Normal"', "Normal"),
+    ('"f.py:f"', "\u201cf.py:f\u201d"),
+    ('["sag"]', '"sag"'),
+    ("numpy =", "numpy\u00a0="),
+    ("] },", "], },"),
+    (", loc", ",\n  loc"),
+]
+
+
+@settings(derandomize=True, database=None, deadline=None, max_examples=100)
+@given(
+    habits=st.sets(st.sampled_from(HABITS)),
+    fence=st.booleans(),
+    newline=st.sampled_from(["\n", "\r\n", "\r"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le"]),
+)
+def test_any_mixture_of_typing_habits_gives_the_same_config(
+    tmp_path_factory, habits, fence, newline, encoding
+):
+    text = TYPED
+    for proper, typed in sorted(habits):
+        assert proper in text
+        text = text.replace(proper, typed)
+    text = f"```toml\n{text}```\n" if fence else text
+    config = load(tmp_path_factory.getbasetemp(), text.replace("\n", newline).encode(encoding))
+    assert (config.budget, config.rtol, config.method) == (1000, 0.5, {"preset": "bq"})
+    assert config.checkpoint == r"C:\runs\data # True.journal"
+    table, (load_entry,) = config.integrand, config.integrand.distribution
+    assert (table.function, table.numpy, table.outputs) == ("f.py:f", True, ["sag"])
+    assert (load_entry.type, load_entry.truncate) == ("Normal", [-float("inf"), 0.5])
+    assert load_entry.parameters == {"loc": -2, "scale": 0.25}
+
+
+def test_a_comment_may_be_in_a_legacy_code_page(tmp_path):
+    assert load(tmp_path, f"budget = 40  # Matérn\n{PROBLEM}".encode("cp1252")).budget == 40
+
+
+def test_limits_that_look_like_decimal_commas_get_a_warning(tmp_path, capsys):
+    load(tmp_path, "[integrand]  # not [0,5, 1]\nlower = [0,0,0]\nupper = [1, 2, 3]")
+    assert not capsys.readouterr().err
+    load(tmp_path, "[integrand]\nlower = [0,5, 0]\nupper = [1,5, 3]")
+    assert "[0,5, 0] is read as 3 numbers" in capsys.readouterr().err
 
 
 class Rule(ABC):

@@ -47,6 +47,18 @@ def numbers(table):
         "x1,x2,y\n0.5,-2.25,0.001\n\ufeffx1,x2,y\n1.125,1500.5,3",
         "0.5, -2.25, 0.001\n1.125, 1500.5, 3\n",
         "Results\n0,5 -2,25 0,001\n1,125 1500,5 3\n",
+        "x1,x2,value\nm,degrees,kg/m^3\n0.5,-2.25,0.001\n1.125,1500.5,3",
+        "x1,x2,value\nspan,tilt,sag\n1/s,1,F\n0.5,-2.25,0.001\n1.125,1500.5,3",
+        "x1 x2 value\nm s\n0.5 -2.25 0.001\n1.125 1500.5 3\nTotal 3.001",
+        "Inputs,,Output\nx1,x2,value\n0.5,(2.25),0.1%\n1.125,1500.5,300 %\nExported by me, today",
+        "x1,x2,Results,\n,,seconds,value\n0.5,2.25-,7,0.001\nLater\n1.125,1500.5,8,3\n,,9,#N/A",
+        'x1,x2,value\n0.5 m,-2.25°,$0.001\n1.125m,"1,500.5°",$3',
+        "#,x1,x2,value\n1,0.5,-2.25,0.001\n2,1.125,1500.5,3",
+        "x1,x2,value,,Mean,1.5\n0.5,-2.25,0.001,,Total,3.001\n1.125,1500.5,3",
+        "Date,2026-01-01\nRuns,12,Seed,4\n\n" + CLEAN + "(2 rows)",
+        "modulus,ratio\n210,0.3\n\n" + CLEAN,
+        'x1 x2 value\n0.5 -2.25 0.001 # first try\n1.125 \'1500.5 ="3"',
+        "x1,0.5,1.125\nx2,-2.25,1500.5\nvalue,0.001,3",
         "| x1 | x2 | value |\n|---|---|---|\n| 0.5 | -2.25 | 0.001 |\n| 1.125 | 1500.5 | 3 |",
     ],
 )
@@ -115,6 +127,13 @@ def test_any_content_gives_a_table_or_a_message(content, named):
         ("length,value\n0.5,1\n", "row 1: no column is named 'x1'"),
         ("x1,value,noise\n0.5,1,-1\n", "row 2: the noise, -1.0, is negative"),
         ("1,0.5,2\n", "row 1: 3 cells and no header"),
+        ("x1,value\n5 mm,1\n1 cm,2\n", "row 2: '5 mm' under 'x1' is not a number, and not all"),
+        ("x1,value\n1,oops\n2,2\n", "row 2: 'oops' under 'value' is not a number"),
+        ("x1,value\n0.5,01-May\n", "may have turned it into a date"),
+        ("x1,stress,run time\n0.5,,7\n", "row 2: the cell for 'stress' is empty"),
+        ("x1,stress,time\n0.5,,7\n", "row 1: cannot tell which column holds the values"),
+        ("run,x1\n1,0.5\n2,0.7\n", "row 1: cannot tell which column holds the values"),
+        (b"\xd0\xcf\x11\xe0...", "this is an .xls workbook"),
         ("x1,value\n", "a header but no rows"),
         ("", "no rows"),
         (b"PK\x03\x04...", "save the sheet as CSV"),
@@ -134,6 +153,43 @@ def test_options_settle_what_a_table_leaves_open():
     with pytest.raises(TableError, match="cannot tell which column"):
         read("x,y,z\n1,2,3")
     assert numbers(read("x,y,z\n1,2,3", [], ["y"])) == [((1, 3), (2,))]
+
+
+@pytest.mark.parametrize(
+    "cells", [("1.5 degrees", "2 degrees", "3 degrees"), ("1-May", "2-May", "13.5")]
+)
+def test_a_column_of_spoilt_numbers_is_refused_and_not_dropped(cells):
+    with pytest.raises(TableError, match=r"row 2: .* under 'angle' is not a number"):
+        read("length,angle,value\n0.5,{},1\n0.7,{},2\n0.9,{},3".format(*cells))
+
+
+def test_a_repeated_header_does_not_hide_the_rows_above_it():
+    table = read("name,x1,value\na,0.5,\nname,x1,value\nb,0.7,2", failures=True)
+    assert [row.x for row in table.rows] == [(0.5,), (0.7,)]
+
+
+FAILURES = ["", "NaN", "-nan", "#N/A", "#DIV/0!", "#ZAHL!", "Err:502", "NA", "failed", "inf", "-"]
+
+
+@pytest.mark.parametrize("cell", FAILURES)
+def test_the_mark_of_a_failure_is_read_only_where_failures_are_allowed(cell):
+    content = f"x1,a,b,noise\n0.5,1,{cell},\n0.7,2,3,0.1"
+    failed, sound = read(content, ["x1"], ["a", "b"], failures=True).rows
+    assert (failed.x, failed.failure) == ((0.5,), f"the table has {cell or 'no value'}")
+    assert (sound.y, sound.failure) == ((2, 3), None)
+    with pytest.raises(TableError, match=r'row 2: .*"missing" or "zero"'):
+        read(content, ["x1"], ["a", "b"])
+
+
+@pytest.mark.parametrize("row", ["0.5,1.2.3", "0.5,####", "#N/A,1", "NaN,NaN", "1,1 or 2"])
+def test_a_mistake_is_no_failure(row):
+    with pytest.raises(TableError, match="row 2: "):
+        read(f"x1,value\n{row}\n0.7,2", failures=True)
+
+
+def test_a_value_that_is_one_tab_off_is_no_failure():
+    table = read("x1\t\tvalue\n0.5\t\t1\n0.712345\t2", failures=True)
+    assert numbers(table) == [((0.5,), (1,)), ((0.712345,), (2,))]
 
 
 def test_the_limits_on_size_and_rows_hold(tmp_path, monkeypatch):

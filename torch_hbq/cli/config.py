@@ -2,21 +2,51 @@
 
 from __future__ import annotations
 
-import codecs
-import tomllib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from torch_hbq.cli.errors import ConfigError, unknown
+from torch_hbq.cli.toml_text import read_toml
+from torch_hbq.support.numbers import parse_number
 
 
 class Table(BaseModel):
-    """A TOML table with fixed keys, whose values are never coerced from another type."""
+    """A TOML table with fixed keys, whose values change their type only as `as_meant` allows."""
 
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _has_the_types_meant(cls, table: Any) -> Any:
+        if not isinstance(table, dict):
+            return table
+        hints = {key: field.annotation for key, field in cls.model_fields.items()}
+        return {key: as_meant(value, hints.get(key)) for key, value in table.items()}
+
+
+def as_meant(value: Any, hint: Any) -> Any:
+    """``value`` in the type ``hint`` if it only has another spelling: "0.5", 1e3 or "true"."""
+    if isinstance(value, list):
+        return [as_meant(item, hint) for item in value]
+    kinds = _kinds(hint)
+    if isinstance(value, str) and str not in kinds:
+        if bool in kinds:
+            return {"true": True, "false": False}.get(value.lower(), value)
+        if (int in kinds or float in kinds) and (
+            number := parse_number(value.strip(), groups=False)
+        ):
+            value = number.value
+    # Larger floats may have lost digits.
+    whole = isinstance(value, float) and value.is_integer() and abs(value) < 2**53
+    return int(value) if whole and int in kinds else value
+
+
+def _kinds(hint: Any) -> list[Any]:
+    """The plain types within a hint."""
+    return [kind for inner in get_args(hint) for kind in _kinds(inner)] or [hint]
 
 
 TableT = TypeVar("TableT", bound=Table)
@@ -29,9 +59,7 @@ def load_config(path: Path, schema: type[TableT]) -> TableT:
         ConfigError: For the first mistake in the file.
     """
     try:
-        return schema.model_validate(tomllib.loads(_read_text(path)))
-    except tomllib.TOMLDecodeError as error:
-        raise ConfigError(f"not valid TOML: {error}") from error
+        return schema.model_validate(read_toml(path))
     except ValidationError as error:
         raise _first_mistake(error, schema) from error
 
@@ -49,18 +77,6 @@ def invalid_value(error: ValidationError, where: str = "") -> ConfigError:
         problem = f"{detail['msg'].removeprefix('Input ')}, not {detail['input']!r}"
     where = _dotted(detail["loc"], where)
     return ConfigError(f"{where}: {problem}" if where else problem)
-
-
-def _read_text(path: Path) -> str:
-    try:
-        data = path.read_bytes()
-        utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        return data.decode("utf-16" if utf16 else "utf-8-sig")
-    except OSError as error:
-        raise ConfigError(f"cannot read the file: {error.strerror}") from error
-    except UnicodeDecodeError as error:
-        line = error.object.count(b"\n", 0, error.start) + 1
-        raise ConfigError(f"line {line} is not UTF-8; save the file as UTF-8") from error
 
 
 def _first_mistake(error: ValidationError, schema: type[Table]) -> ConfigError:

@@ -47,9 +47,11 @@ def _build(table: EntryTable, where: str) -> Factor:
     make = _maker(table, where)
     signature = inspect.signature(make)
     accepted = [key for key in signature.parameters if key != "validate_args"]
-    for key in table.parameters:
+    for key, value in table.parameters.items():
         if key not in accepted:
             raise unknown("key", key, [*accepted, "name", "truncate"], where)
+        if not _is_numeric(value):
+            raise ConfigError(f"{where}.{key}: should be a number or a list of them, not {value!r}")
     try:
         values = {k: torch.tensor(v, dtype=torch.float64) for k, v in table.parameters.items()}
         signature.bind(**values)
@@ -60,6 +62,10 @@ def _build(table: EntryTable, where: str) -> Factor:
         return Factor(f"truncated {factor.name}", Truncated(factor.chart, lower, upper))
     except (TypeError, ValueError, RuntimeError) as error:
         raise ConfigError(f"{where}: {' '.join(str(error).split())}") from error
+
+
+def _is_numeric(value: Any) -> bool:
+    return all(map(_is_numeric, value)) if isinstance(value, list) else type(value) in (int, float)
 
 
 def _maker(table: EntryTable, where: str) -> Callable[..., Any]:

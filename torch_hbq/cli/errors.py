@@ -48,6 +48,11 @@ def unknown(kind: str, name: str, choices: Iterable[str], where: str = "") -> Co
     return ConfigError(f"{where + ': ' if where else ''}unknown {kind} {name!r}; {hint}")
 
 
+def warn(message: str) -> None:
+    """Print ``message`` on standard error."""
+    typer.echo(f"warning: {message}", err=True)
+
+
 def fail(message: str, code: ExitCode) -> NoReturn:
     """Print ``message`` on standard error, and end the command."""
     typer.echo(f"error: {message}", err=True)

@@ -11,7 +11,13 @@ import typer
 from torch_hbq.cli import report
 from torch_hbq.cli.config import load_config
 from torch_hbq.cli.errors import ExitCode, fail, reporting
-from torch_hbq.cli.options import DecimalOption, JsonOption, SkipEmptyOption, TableArgument
+from torch_hbq.cli.options import (
+    DecimalOption,
+    JsonOption,
+    SheetOption,
+    SkipEmptyOption,
+    TableArgument,
+)
 from torch_hbq.cli.picture import PlotOption, save_picture
 from torch_hbq.cli.questions import (
     AboveOption,
@@ -22,7 +28,8 @@ from torch_hbq.cli.questions import (
     SensitivityOption,
 )
 from torch_hbq.cli.schema import RunConfig
-from torch_hbq.cli.tables import Table, TableError, read_table
+from torch_hbq.cli.table_files import read_aloud
+from torch_hbq.cli.tables import Table, TableError
 from torch_hbq.support.names import check_names
 from torch_hbq.support.numbers import parse_number
 
@@ -59,6 +66,7 @@ def estimate(
     ] = None,
     skip_empty: SkipEmptyOption = False,
     decimal: DecimalOption = None,
+    sheet: SheetOption = None,
     json: JsonOption = False,
     plot: PlotOption = None,
     sensitivity: SensitivityOption = False,
@@ -76,7 +84,7 @@ def estimate(
     questions = Questions(sensitivity, quantile or (), below, above)
     if inputs is not None and axes:
         fail("give either --axis or --inputs, not both", ExitCode.BAD_INPUT)
-    read = partial(read_table, results, decimal=decimal, skip_empty=skip_empty)
+    read = partial(read_aloud, results, decimal=decimal, sheet=sheet, skip_empty=skip_empty)
     with reporting(inputs or results, results):
         if inputs is None:
             runs = _in_box(read(names, values), [ends for _, ends in axes], method, deviation)

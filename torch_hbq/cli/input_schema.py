@@ -13,7 +13,7 @@ from pydantic import (
     model_validator,
 )
 
-from torch_hbq.cli.config import Table
+from torch_hbq.cli.config import Table, as_meant
 
 __all__ = [
     "COPULA",
@@ -55,7 +55,7 @@ class EntryTable(Table):
     @property
     def parameters(self) -> dict[str, Any]:
         """The keys that depend on the type."""
-        return self.model_extra or {}
+        return {key: as_meant(value, float) for key, value in (self.model_extra or {}).items()}
 
     @property
     def dim(self) -> int:

@@ -12,7 +12,7 @@ from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 from pydantic import TypeAdapter, ValidationError
 
-from torch_hbq.cli.config import invalid_value
+from torch_hbq.cli.config import as_meant, invalid_value
 from torch_hbq.cli.errors import ConfigError, unknown
 
 NONE = "none"  # TOML has no null.
@@ -73,7 +73,7 @@ class Builder:
         if hint not in (bool, int, float, str) and origin is not Literal:
             raise ConfigError(f"{where}: this can be set only from Python")
         try:
-            return TypeAdapter(hint).validate_python(value, strict=True)
+            return TypeAdapter(hint).validate_python(as_meant(value, hint), strict=True)
         except ValidationError as error:
             raise invalid_value(error, where) from error
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from torch_hbq.cli.errors import ExitCode, fail
+from torch_hbq.cli.errors import ExitCode, fail, warn
 
 if TYPE_CHECKING:
     from torch_hbq.analysis.study import Sensitivity
@@ -103,5 +103,5 @@ class Questions:
             if self.sensitivity:
                 studies = [sensitivity(output, output=k) for k in range(output.mean.numel())]
         except ValueError as error:
-            typer.echo(f"warning: {error}", err=True)
+            warn(str(error))
         return Answers(self.event, output, studies, quantiles)

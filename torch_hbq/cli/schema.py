@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
+import os
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from torch_hbq.cli.config import Table
 from torch_hbq.cli.input_schema import Distributions, column_names, listed
@@ -16,7 +17,18 @@ from torch_hbq.support.names import VALUE, check_names, default_axes
 MAX_WORKERS = 1024  # Each is a thread on this machine. More call for a cluster.
 
 
+def _without_escapes(path: str) -> str:
+    if any(character < " " for character in path):
+        raise ValueError(
+            f"a backslash between double quotes starts an escape, so this reads as {path!r}; "
+            "write the path with / or between single quotes"
+        )
+    return path
+
+
 Limits = Annotated[list[Annotated[float, Field(allow_inf_nan=True)]], BeforeValidator(listed)]
+Names = Annotated[list[str], BeforeValidator(listed)]
+PathText = Annotated[str, Field(min_length=1), AfterValidator(_without_escapes)]
 MethodTable = Annotated[
     dict[str, Any],
     BeforeValidator(lambda value: {"preset": value} if isinstance(value, str) else value),
@@ -51,16 +63,16 @@ class IntegrandTable(Table):
     With no function, command or model it serves ``ask`` and ``tell`` only.
     """
 
-    function: str | None = None
+    function: PathText | None = None
     command: list[str] | None = Field(default=None, min_length=1)
     umbridge: UMBridgeTable | None = None
     lower: Limits = Field(default_factory=list)
     upper: Limits = Field(default_factory=list)
     distribution: Distributions | None = None
     prior: Distributions | None = None
-    start: list[float] | list[list[float]] | None = None
-    names: list[str] | None = None
-    outputs: list[str] | None = Field(default=None, min_length=1)
+    start: Annotated[list[float] | list[list[float]], BeforeValidator(listed)] | None = None
+    names: Names | None = None
+    outputs: Names | None = Field(default=None, min_length=1)
     numpy: bool = False
     vectorized: bool = True
     timeout: float | None = Field(default=None, gt=0)
@@ -87,6 +99,8 @@ class IntegrandTable(Table):
             raise ValueError(
                 'should be a list such as ["./solver", "{x1}"], not one string; no shell is used'
             )
+        if isinstance(value, list):
+            return [str(item) if type(item) in (int, float) else item for item in value]
         return value
 
     @model_validator(mode="after")
@@ -125,7 +139,7 @@ class RunConfig(Table):
     atol: float = Field(default=0.0, ge=0)
     seed: int = Field(default=0, ge=0)
     noise: float | Literal["fit"] | None = None
-    checkpoint: str | None = Field(default=None, min_length=1)
+    checkpoint: PathText | None = None
     batch_size: int | None = Field(default=None, ge=1)
     workers: int = Field(default=1, ge=1, le=MAX_WORKERS)
     dask: str | None = Field(default=None, min_length=1)
@@ -139,7 +153,7 @@ class RunConfig(Table):
 
     def journal(self, path: Path) -> Path:
         """The journal of the config at ``path``: its ``checkpoint``, or else a file beside it."""
-        return path.parent / (self.checkpoint or f"{path.stem}.journal")
+        return path.parent / os.path.expanduser(self.checkpoint or f"{path.stem}.journal")
 
     @field_validator("noise", mode="before")
     @classmethod

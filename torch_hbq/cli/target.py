@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -119,7 +120,9 @@ def _model(table: IntegrandTable) -> UMBridgeModel:
 
 def _function(reference: str, folder: Path, travels: bool) -> Callable[..., Any]:
     file, name = split_reference(reference)
-    module = import_file((folder / file).resolve(), "integrand.function", travels=travels)
+    module = import_file(
+        (folder / os.path.expanduser(file)).resolve(), "integrand.function", travels=travels
+    )
     if not hasattr(module, name):
         functions = [key for key, value in vars(module).items() if callable(value)]
         raise unknown("function", name, functions, "integrand.function")

@@ -11,11 +11,12 @@ from torch_hbq.cli.options import (
     ConfigArgument,
     DecimalOption,
     JsonOption,
+    SheetOption,
     SkipEmptyOption,
     TableArgument,
 )
 from torch_hbq.cli.schema import RunConfig
-from torch_hbq.cli.tables import read_table
+from torch_hbq.cli.table_files import read_aloud
 
 
 def tell(
@@ -27,6 +28,7 @@ def tell(
         typer.Option("--as-written", help="Do not match the rows to points that were asked for."),
     ] = False,
     decimal: DecimalOption = None,
+    sheet: SheetOption = None,
     json: JsonOption = False,
 ) -> None:
     """Record the values in RESULTS, and print the estimate so far."""
@@ -35,11 +37,12 @@ def tell(
         from torch_hbq.cli.campaign import open_campaign
 
         with open_campaign(settings, config) as campaign:
-            table = read_table(
+            table = read_aloud(
                 results,
                 campaign.axes,
                 campaign.outputs,
                 decimal=decimal,
+                sheet=sheet,
                 skip_empty=skip_empty,
                 logarithmic=campaign.run.ledger.logarithmic,
             )

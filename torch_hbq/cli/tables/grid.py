@@ -1,176 +1,140 @@
-"""From text to rows of cells: finding the separator and the header."""
+"""From rows of cells to a header and data of one width."""
 
 from __future__ import annotations
 
-import csv
-import io
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from itertools import chain, islice
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from itertools import chain, islice, zip_longest
 
+from torch_hbq.cli.tables.cells import COMMENT, Line, is_entry, is_numeric, trimmed
+from torch_hbq.cli.tables.delimited import SPACES
 from torch_hbq.cli.tables.errors import TableError
-from torch_hbq.support.names import VALUE, fold, without_unit
-from torch_hbq.support.numbers import is_number
+from torch_hbq.cli.tables.header import (
+    HEAD_ROWS,
+    NUMBER_START,
+    all_numbers,
+    below_captions,
+    find_header,
+    has_names,
+    is_prose,
+)
+from torch_hbq.cli.tables.vocabulary import is_summary_label
+from torch_hbq.support.names import VALUE
 
-__all__ = ["MAX_ROWS", "SPACES", "Grid", "Line", "find_separator", "split"]
+__all__ = ["MAX_COLUMNS", "MAX_ROWS", "Grid", "split", "too_wide"]
 
 MAX_ROWS = 100_000
 MAX_COLUMNS = 1_000
-# The separator and the header are looked for among this many rows that are not empty.
-HEAD_ROWS = 200
-
-SPACES = " "
-# The rarer a character is inside a cell, the earlier it stands.
-SEPARATORS = ("\t", ";", "|", ",", SPACES)
-# A spreadsheet's errors, such as #N/A and #DIV/0!, are not comments.
-COMMENT = re.compile(r"#(?!N/A|NV\b|[A-Z/0]+[!?]|#{3,}\s*$)")
-UNIT = re.compile(r"\[.*\]|\(.*\)|-?")
-RULE = re.compile(r"[-=_+:]{2,}|```\w*|")
-
-
-class Line(NamedTuple):
-    """The cells of one row, with its number as a spreadsheet or an editor shows it."""
-
-    number: int
-    cells: list[str]
-    comment: bool = False
+NUMBER_AND_WORD = re.compile(r"\(?[-+]?[\d.,]+ [^\W\d]\D*")
 
 
 @dataclass(frozen=True)
 class Grid:
-    """A table as text. Every line has one cell for each column."""
+    """A table as text. Every line has one cell for each column.
+
+    Attributes:
+        header: The names of the columns, if the table has them.
+        lines: The data.
+        separator: What stood between the cells; nothing in a workbook.
+        remarks: The rows of text among or below the data, and those of numbers above the header.
+    """
 
     header: Line | None
     lines: list[Line]
     separator: str
+    remarks: list[int] = field(default_factory=list)
+
+    def holds_numbers(self, place: int) -> bool:
+        """Whether a column is one of numbers, as opposed to one of text with a stray number."""
+        filled = list(islice(filter(None, (line.cells[place] for line in self.lines)), HEAD_ROWS))
+        # Numbers that were spoilt count too, so that their column is refused and not dropped.
+        alike = sum(is_entry(cell) or bool(NUMBER_START.match(cell)) for cell in filled)
+        some = any(is_numeric(cell) or NUMBER_AND_WORD.fullmatch(cell) for cell in filled)
+        return some and 2 * alike >= len(filled)
 
 
-def find_separator(text: str) -> str:
-    """The character between the cells of ``text``."""
-    if declared := re.match(r'"?sep=(.)"?[\r\n]', text, re.IGNORECASE):
-        return declared[1]
-    heads = {
-        separator: [line.cells for line in _head(_lines(text, separator)) if not line.comment]
-        for separator in SEPARATORS
-    }
-    counts = {
-        separator: sum(len(cells) > 1 and any(map(is_number, cells)) for cells in head)
-        for separator, head in heads.items()
-    }
-    best = max(counts.values())
-    if not best:
-        return next((s for s in SEPARATORS if any(len(cells) > 1 for cells in heads[s])), ",")
-    separator = next(s for s in SEPARATORS if 2 * counts[s] >= best)
-    if separator == ",":
-        # In "0,5 1,5" the commas are decimal marks.
-        numeric = {s: sum(map(_all_numbers, heads[s])) for s in (",", SPACES)}
-        return SPACES if numeric[SPACES] > numeric[","] and 2 * numeric[SPACES] > best else ","
-    return separator
-
-
-def split(text: str, separator: str, names: Sequence[str]) -> Grid:
-    """The header and the data of ``text``. A row that has all ``names`` is the header."""
-    lines = _lines(text, separator)
-    head = _head(lines)
-    place = _find_header(head, names)
-    if place is None:
-        header = None
-        starts = (i for i, line in enumerate(head) if not line.comment and _starts_data(line.cells))
-        if (start := next(starts, None)) is None:
-            raise TableError("found no rows of numbers; a table needs coordinates and a value")
-        width = min(len(head[start].cells), max(len(_trimmed(x.cells)) for x in head[start:]))
+def split(lines: Iterator[Line], separator: str, names: Sequence[str]) -> Grid:
+    """The header and the data among ``lines``. A row that has all ``names`` is the header."""
+    head = list(islice(lines, HEAD_ROWS))
+    if _runs_across(head, names):
+        return split(_transposed(head), "", names)
+    header, start = None, next((i for i, line in enumerate(head) if _starts_data(line)), None)
+    if found := find_header(head, names):
+        header, start = found[1], below_captions(head, found[0] + 1)
+        above, width = [line.cells for line in head[found[0] : start]], len(header.cells)
+    elif start is None:
+        raise TableError("found no rows of numbers; a table needs coordinates and a value")
     else:
-        header, start = head[place], _below_units(head, place + 1)
-        width = len(header.cells)
+        above = []
+        width = min(len(head[start].cells), max(len(trimmed(x.cells)) for x in head[start:]))
     if width > MAX_COLUMNS:
-        raise TableError(f"the table has more than the limit of {MAX_COLUMNS:,} columns")
-    data: list[Line] = []
-    for line in chain(head[start:], lines):
-        # Joined files repeat their header.
-        if line.comment or (header and line.cells == header.cells):
-            continue
-        if len(data) == MAX_ROWS:
-            raise TableError(f"the table has more than the limit of {MAX_ROWS:,} rows")
-        data.append(_fitted(line, width, separator, "the header" if header else "the first row"))
+        raise too_wide()
+    # Joined files repeat their header.
+    body = (x for x in chain(head[start:], lines) if not x.comment and x.cells not in above)
+    data = list(islice(body, MAX_ROWS + 1))
+    if len(data) > MAX_ROWS:
+        raise TableError(f"the table has more than the limit of {MAX_ROWS:,} rows")
+    remarks = _remarks(data)
+    model = "the header" if header else "the first row"
+    data = [_fitted(x, width, separator, model) for x in data if x.number not in remarks]
     if not data:
         raise TableError("the table has a header but no rows")
-    return Grid(header, data, separator)
+    remarks |= {x.number for x in head[:start] if all_numbers(x.cells) and not x.comment}
+    return Grid(header, data, separator, sorted(remarks))
 
 
-def _lines(text: str, separator: str) -> Iterator[Line]:
-    """The rows of ``text`` that hold something."""
-    source: Iterator[str] = io.StringIO(text, newline=None)
-    if separator == SPACES:
-        source = (" ".join(line.split()) for line in source)
-    reader = csv.reader(source, delimiter=separator, skipinitialspace=True)
-    number, open_quote = 1, text.count('"') % 2
-    try:
-        for raw in reader:
-            if open_quote and reader.line_num > number:
-                raise TableError("a quotation mark is never closed", number)
-            cells = [cell.strip() for cell in raw]
-            if not all(map(RULE.fullmatch, cells)):
-                if comment := bool(COMMENT.match(cells[0])):
-                    first = cells[0].lstrip("# ")
-                    cells = cells[1:] if separator == SPACES and not first else [first, *cells[1:]]
-                yield Line(number, cells, comment)
-            number = reader.line_num + 1
-    except csv.Error as error:
-        raise TableError(f"not readable as a table ({error})", number) from error
+def too_wide() -> TableError:
+    """The error for a table with too many columns."""
+    return TableError(f"the table has more than the limit of {MAX_COLUMNS:,} columns")
 
 
-def _head(lines: Iterator[Line]) -> list[Line]:
-    return list(islice(lines, HEAD_ROWS))
-
-
-def _find_header(head: list[Line], names: Sequence[str]) -> int | None:
-    wanted = set(map(fold, names))
-    keys = [{k for c in line.cells for k in (fold(c), without_unit(fold(c)))} for line in head]
-    # A title may mention the names too, so the row must have data beneath it.
-    above_data = [
-        place
-        for place in range(len(head))
-        if (below := _next_data(head, place)) is None or any(map(is_number, below.cells))
-    ]
-    named = [place for place in range(len(head)) if wanted and wanted <= keys[place]]
-    first_data = next(
-        (i for i, line in enumerate(head) if not line.comment and _all_numbers(line.cells)),
-        len(head),
+def _runs_across(head: list[Line], names: Sequence[str]) -> bool:
+    """Whether each row is a variable with its name in front, and each column an evaluation."""
+    rows = [line.cells for line in head if len(trimmed(line.cells)) > 1]
+    labels = Line(0, [cells[0] for cells in rows])
+    return (
+        len(rows) > 1
+        and len(head) < HEAD_ROWS
+        and has_names(labels, names or [VALUE])
+        and is_prose(labels.cells)
+        and all(is_entry(cell) for cells in rows for cell in cells[1:] if cell)
     )
-    if named:
-        above = [place for place in named if place in above_data and place < first_data]
-        # Of comments that share the data below them, the nearest is the header.
-        return next((p for p in above if not head[p].comment), above[-1] if above else named[0])
-    found = None
-    for place in above_data:
-        line = head[place]
-        filled = [cell for cell in line.cells if cell]
-        if place >= first_data or len(filled) < 2 or any(map(is_number, filled)):
-            continue
-        if line.comment and not keys[place] & {VALUE, "x", "x1"}:
-            continue
-        below = _next_data(head, place)
-        if below and not line.comment and sum(map(is_number, below.cells)) > 1:
-            return place
-        found = place if found is None else found
-    return found
 
 
-def _next_data(head: list[Line], place: int) -> Line | None:
-    return next((line for line in head[_below_units(head, place + 1) :] if not line.comment), None)
+def _transposed(head: list[Line]) -> Iterator[Line]:
+    rows = [line.cells for line in head if len(trimmed(line.cells)) > 1 and not line.comment]
+    for number, cells in enumerate(zip_longest(*rows, fillvalue=""), start=1):
+        if any(cells):
+            yield Line(number, list(cells))
 
 
-def _below_units(head: list[Line], place: int) -> int:
-    """``place``, or the next one if it holds units such as ``[m]``."""
-    return place + (place < len(head) and all(map(UNIT.fullmatch, head[place].cells)))
+def _remarks(data: list[Line]) -> set[int]:
+    """The rows that are a footer, or a heading within the data."""
+    end = len(data)
+    while end and _is_footer(data[end - 1].cells):
+        end -= 1
+    headings = (x for x in data[:end] if sum(map(bool, x.cells)) == 1 and is_prose(x.cells))
+    return {line.number for line in chain(headings, data[end:])}
+
+
+def _is_footer(cells: list[str]) -> bool:
+    """Whether a row is text, or a count such as "(12 rows)"."""
+    return is_prose(cells) or (
+        len(trimmed(cells)) == 1
+        and not is_numeric(cells[0])
+        and bool(NUMBER_AND_WORD.fullmatch(cells[0]))
+    )
 
 
 def _fitted(line: Line, width: int, separator: str, model: str) -> Line:
-    count = len(_trimmed(line.cells))
+    count = len(trimmed(line.cells))
+    if count > width and COMMENT.match(line.cells[width]):
+        count = width
     # Between spaces an empty cell leaves no trace, so there is no telling which one it was.
     if count > width or (count < width and separator == SPACES):
+        if is_summary_label(line.cells[0]):
+            return line._replace(cells=[line.cells[0], *[""] * (width - 1)])
         if count < width:
             hint = "a value is empty, or a name holds a space and needs quotation marks"
         elif separator == ",":
@@ -181,15 +145,7 @@ def _fitted(line: Line, width: int, separator: str, model: str) -> Line:
     return line._replace(cells=(line.cells + [""] * width)[:width])
 
 
-def _trimmed(cells: list[str]) -> list[str]:
-    return cells[: max((i + 1 for i, cell in enumerate(cells) if cell), default=0)]
-
-
-def _all_numbers(cells: list[str]) -> bool:
-    filled = [cell for cell in cells if cell]
-    return len(filled) > 1 and all(map(is_number, filled))
-
-
-def _starts_data(cells: list[str]) -> bool:
-    numbers = sum(map(is_number, cells))
-    return len(cells) > 1 and numbers > 0 and 2 * numbers >= sum(map(bool, cells))
+def _starts_data(line: Line) -> bool:
+    cells = line.cells
+    mostly_numbers = 2 * sum(map(is_entry, cells)) >= sum(map(bool, cells))
+    return not line.comment and len(cells) > 1 and any(map(is_numeric, cells)) and mostly_numbers
