@@ -3,6 +3,9 @@
 Subcommands import torch inside their bodies, so that ``--help`` and a mistyped key answer at once.
 """
 
+from importlib.metadata import version
+from typing import Annotated
+
 import typer
 
 from torch_hbq.cli import ask, bench, demo, estimate, run, tell
@@ -24,6 +27,17 @@ app.command()(bench.bench)
 app.command()(demo.demo)
 
 
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"torch-hbq {version('torch_hbq')}")
+        raise typer.Exit
+
+
 @app.callback()
-def _describe() -> None:
+def _describe(
+    _: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
     """Integrate expensive functions, with error bars, by Hierarchical Bayesian Quadrature."""
