@@ -15,6 +15,7 @@ from torch_hbq.analysis.process import TreeProcess
 from torch_hbq.coordinates.domain import Domain, as_real_tensor
 from torch_hbq.models.leaf_model import LeafModel
 from torch_hbq.models.mixture import Mixture, adapt
+from torch_hbq.support.devices import cumsum
 from torch_hbq.support.digits import aligned, significant_digits
 from torch_hbq.support.names import default_axes
 from torch_hbq.support.sampling import Sampler
@@ -114,7 +115,7 @@ class ParameterPosterior:
         self.covariance = scaled.mT @ scaled
         self.names = domain.names or tuple(default_axes(domain.num_columns))
         ranked, order = X.sort(0)
-        below = weights[order].cumsum(0).unsqueeze(0) < weights.new_tensor(LEVELS).view(-1, 1, 1)
+        below = cumsum(weights[order], 0).unsqueeze(0) < weights.new_tensor(LEVELS).view(-1, 1, 1)
         self._quantiles = ranked.gather(0, below.sum(1))
         self._process = TreeProcess(tree, domain)
         self._log_evidence = tree.log_scale + math.log(float(masses.sum()) * abs(domain.measure))

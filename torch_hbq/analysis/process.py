@@ -16,6 +16,8 @@ import torch
 from torch import Tensor
 
 from torch_hbq.coordinates.domain import Domain
+from torch_hbq.support.autodiff import CopiedWithoutGraph
+from torch_hbq.support.devices import cholesky_ex
 from torch_hbq.support.status import Step
 from torch_hbq.tree import Node, Tree
 
@@ -29,13 +31,13 @@ JITTERS = (1e-12, 1e-9, 1e-6, 1e-3, 1e-1, 1.0, 1e1, 1e3)
 def stable_cholesky(matrix: Tensor) -> Tensor:
     """Factorise ``... x q x q`` covariances, each with no more relative jitter than it needs."""
     diagonal = matrix.detach().diagonal(dim1=-2, dim2=-1)
-    factor, failed = torch.linalg.cholesky_ex(matrix)
+    factor, failed = cholesky_ex(matrix)
     shares = torch.zeros_like(diagonal)
     for jitter in JITTERS:
         if not failed.any():
             return factor
         shares = shares.where(failed.unsqueeze(-1) == 0, jitter)
-        factor, failed = torch.linalg.cholesky_ex(matrix + (shares * diagonal).diag_embed())
+        factor, failed = cholesky_ex(matrix + (shares * diagonal).diag_embed())
     raise ValueError("the posterior covariance is not positive definite; is the kernel valid?")
 
 
@@ -84,7 +86,7 @@ class _Told:
     residuals: Tensor  # ... x p x 1, whitened
 
 
-class TreeProcess:
+class TreeProcess(CopiedWithoutGraph):
     """The posterior of one integrand, and of its integral, as a joint Gaussian.
 
     Attributes:

@@ -23,6 +23,7 @@ from torch_hbq.models.priors import Array
 from torch_hbq.models.sample import Hypothesis, Sample
 from torch_hbq.models.stack import Stack
 from torch_hbq.models.template import KernelTemplate
+from torch_hbq.support.devices import cholesky_ex, cumsum
 from torch_hbq.support.pooling import pooled
 from torch_hbq.warps import Warp
 
@@ -122,7 +123,7 @@ def _scan(scans: list[CutScan]) -> list[CutScores]:
     table = padded(columns).view(count, 1, -1, 2, size).permute(3, 0, 1, 4, 2)
     warped, log_slopes = table.take_along_dim(orders[None, ..., None], 3).unsqueeze(2)
     usable = (warped + log_slopes).isfinite()
-    log_jacobians = -(log_slopes.where(usable, math.inf) + log_scale).cumsum(-2)
+    log_jacobians = -cumsum(log_slopes.where(usable, math.inf) + log_scale, -2)
     targets = warped.where(usable, 0.0)
     targets = targets - constant_mean * targets[..., :1, :]  # the one value that every prefix holds
     # Two entries mirror each other, and only the one in the lower triangle is filled.
@@ -139,14 +140,14 @@ def _scan(scans: list[CutScan]) -> list[CutScores]:
             matrix = torch.stack([_correlations(*pair, size) for pair in pairs])
         matrix = matrix.view(count, -1, size**2)
         permuted = matrix.gather(2, entries.expand(-1, matrix.shape[1], -1))
-        factor, failed = torch.linalg.cholesky_ex(permuted.view(count, -1, 2, size, size).mT)
+        factor, failed = cholesky_ex(permuted.view(count, -1, 2, size, size).mT)
         whitened = torch.linalg.solve_triangular(factor, targets, upper=False)
         parts.append((whitened, factor.diagonal(dim1=-2, dim2=-1).log(), failed))
     whitened, log_pivots, failed = (torch.cat(column, 1) for column in zip(*parts, strict=True))
 
-    squares, counts = whitened.square().cumsum(-2), (places + 1).to(like.dtype).unsqueeze(-1)
+    squares, counts = cumsum(whitened.square(), -2), (places + 1).to(like.dtype).unsqueeze(-1)
     outputscale = (squares / counts).maximum(round_off.square())
-    log_determinant = 2 * log_pivots.cumsum(-1).unsqueeze(-1)
+    log_determinant = 2 * cumsum(log_pivots, -1).unsqueeze(-1)
     scores = profile_log_likelihood(squares, log_determinant, counts, outputscale) + log_jacobians
     valid = (failed[..., None, None] == 0) | (counts < failed[..., None, None])
     scores = scores.where(valid & scores.isfinite(), -math.inf).permute(0, 2, 3, 1, 4)

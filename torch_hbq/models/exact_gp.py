@@ -35,6 +35,7 @@ from torch_hbq.models.modules import (
 from torch_hbq.models.process import NUGGET_GROWTH
 from torch_hbq.models.sample import NUGGET
 from torch_hbq.models.template import kernel_name
+from torch_hbq.support.devices import cholesky_ex
 
 __all__ = ["DenseGP", "compact"]
 
@@ -57,7 +58,7 @@ class _CholeskyLikelihood(FixedNoiseGaussianLikelihood):
             return super().marginal(function_dist, *args, **kwargs)
         if prior.noisy is None:
             noisy = prior.tensor + compact(self.noise, 1).diag_embed()
-            factor, failed = torch.linalg.cholesky_ex(noisy)
+            factor, failed = cholesky_ex(noisy)
             if failed.any():
                 return super().marginal(function_dist, *args)
             prior.noisy = CholLinearOperator(TriangularLinearOperator(factor))

@@ -21,6 +21,7 @@ from torch_hbq.models.grouping import Footprint, batch_entries, in_groups
 from torch_hbq.models.sample import AxisKernels, Engine, Hypothesis, Sample
 from torch_hbq.models.stack import Stack, pick
 from torch_hbq.models.template import Parameters
+from torch_hbq.support.devices import cholesky_ex
 
 __all__ = ["Batch", "Entry", "Likelihoods", "Trial", "profile_log_likelihood"]
 
@@ -178,7 +179,7 @@ class Batch:
         """
         stack, width = self.stack, self.stack.width
         matrix, products, slopes = self.correlations(own is not None)
-        factor, failed = torch.linalg.cholesky_ex(matrix)
+        factor, failed = cholesky_ex(matrix)
         # A factorisation that failed may leave a zero, on which the inversion would raise.
         pivots = factor.diagonal(dim1=1, dim2=2).clamp_min_(torch.finfo(factor.dtype).tiny)
         whitened = torch.linalg.solve_triangular(factor, self._spread(stack.targets), upper=False)

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torch_hbq.support.devices import cumsum
 from torch_hbq.support.sampling import Sampler
 
 __all__ = ["Mixture", "adapt", "effective_size"]
@@ -129,7 +130,7 @@ def _fit(y: Tensor, weights: Tensor) -> Mixture:
     # Start from slabs of equal weight, across the axis along which the points spread most.
     order = y[:, (weights @ (y - weights @ y).square()).argmax()].argsort()
     y, weights = y[order], weights[order]
-    slab = (count * (weights.cumsum(0) - weights / 2)).long().clamp_max(count - 1)
+    slab = (count * (cumsum(weights, 0) - weights / 2)).long().clamp_max(count - 1)
     mixture = _moments(y, weights * torch.nn.functional.one_hot(slab, count).T, size)
     for _ in range(EM_STEPS if count > 1 else 0):
         mixture = _moments(y, weights * mixture.log_terms(y).softmax(0), size)

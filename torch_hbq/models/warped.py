@@ -24,6 +24,7 @@ from torch_hbq.models.functionals import (
 from torch_hbq.models.gp_batch import GPBatch, Projection
 from torch_hbq.models.grouping import batch_entries, padded, trimmed
 from torch_hbq.models.kernel_means import MAX_DENSE_GRID_DIM, gauss_legendre, rule_size, sobol_rule
+from torch_hbq.support.devices import cumsum
 from torch_hbq.support.sampling import Sampler
 from torch_hbq.warps import Warp
 
@@ -258,7 +259,7 @@ def _by_importance(single: GPBatch, warp: Warp, box: Box) -> Integral:
     uniform = torch.cat(
         [sampler.shifted(NODES_PER_REPLICATE) for _ in range(REPLICATES)]
     ).T.contiguous()
-    starts = cells.cumsum(1) - cells
+    starts = cumsum(cells, 1) - cells
     cell = torch.searchsorted(starts, uniform, right=True) - 1
     rest, left, right = (
         uniform - starts.gather(1, cell),

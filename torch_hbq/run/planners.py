@@ -12,6 +12,7 @@ from torch_hbq.run.method import Method
 from torch_hbq.run.state import Growth, Plan, Planner
 from torch_hbq.run.trace import Decision
 from torch_hbq.strategies import Context, GaussLattice
+from torch_hbq.support.devices import cumsum
 
 __all__ = ["LatticePlanner", "by_own_choice", "by_selection", "for_coordinates"]
 
@@ -45,7 +46,7 @@ def by_own_choice(batch_growth: float, growth: Growth, context: Context, pending
     stds = variances.sqrt() + torch.finfo(torch.float64).tiny
     shares = torch.lerp(stds / stds.sum(), torch.full_like(stds, 1 / len(nodes)), EVEN_SHARE)
     # Systematic sampling rounds the shares without starving a small one.
-    ends = (size * shares.cumsum(0) + context.sampler.uniform(1)).floor().clamp_max(size)
+    ends = (size * cumsum(shares, 0) + context.sampler.uniform(1)).floor().clamp_max(size)
     counts = ends.diff(prepend=ends.new_zeros(1)).long().clamp_max(MOST_PER_LEAF).tolist()
     pairs = zip(nodes, counts, strict=True)
     batches = [node.leaf.propose(count, context.sampler) for node, count in pairs if count]

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_hbq.coordinates.observations import Observations
+from torch_hbq.support.devices import cumsum
 from torch_hbq.support.validation import check_number
 from torch_hbq.tree import Cut, Node
 
@@ -107,7 +108,7 @@ def _advance(node: Node, cut: Cut, side: int, new: Observations) -> tuple[float,
     limit = min(float(leaf.box.width[cut.axis]) for leaf in own.touching(cut.axis, 1 - side))
     inner, outer = depths[:count], depths[1 : count + 1]
     middles = (inner + outer) / 2
-    totals = gains.cumsum(0).where((outer > inner) & (middles < limit), -math.inf)
+    totals = cumsum(gains, 0).where((outer > inner) & (middles < limit), -math.inf)
     best = totals.argmax()
     return float(totals[best]), float(middles[best])
 

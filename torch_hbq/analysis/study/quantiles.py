@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_hbq.analysis.study.proposal import Proposal, points_of
 from torch_hbq.analysis.study.surrogate import NEGLIGIBLE, REPLICATES, Surrogate
+from torch_hbq.support.devices import cumsum
 from torch_hbq.support.sampling import Sampler
 
 __all__ = ["output_quantile", "output_sample"]
@@ -56,7 +57,7 @@ def _towards_tail(surrogate: Surrogate, sign: float, tail: float, sampler: Sampl
         values = sign * surrogate.at(points_of(surrogate.laws, scores), sampler)[:, 0]
         weights = proposal.log_ratios(scores).sum(1).exp() / STEP_SIZE
         order = values.argsort()
-        within_tail = int((weights[order].cumsum(0) <= tail).sum())
+        within_tail = int((cumsum(weights[order], 0) <= tail).sum())
         elite = order[: max(int(ELITE_SHARE * STEP_SIZE), within_tail)]
         proposal, reached = (
             Proposal.around(scores[elite], weights[elite]),
@@ -80,6 +81,6 @@ def _quantiles(values: Tensor, weights: Tensor, tail: float) -> Tensor:
     found = []
     for column in values.T.contiguous():
         ranked, order = column.sort()
-        rank = (weights[order].cumsum(0) < tail * len(weights)).sum()
+        rank = (cumsum(weights[order], 0) < tail * len(weights)).sum()
         found.append(ranked[rank.clamp_max(len(weights) - 1)])
     return torch.stack(found)

@@ -19,6 +19,7 @@ from torch_hbq.coordinates.charts.scores import (
     ScoreChart,
     log_bell,
 )
+from torch_hbq.support.devices import cumsum
 
 __all__ = ["Copula", "Simplex"]
 
@@ -77,7 +78,7 @@ class Simplex(ScoreChart):
 
 def _later(shares: Tensor) -> Tensor:
     """For all but the last of ``... x k`` shares, the sum of those after it."""
-    return shares[..., 1:].flip(-1).cumsum(-1).flip(-1)
+    return cumsum(shares[..., 1:].flip(-1), -1).flip(-1)
 
 
 def _shares(taken: Tensor, left: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_hbq.coordinates.box import Box
 from torch_hbq.coordinates.charts.base import Chart, Product
 from torch_hbq.coordinates.charts.scores import REACH, ScoreChart, probability, score_of_tails
+from torch_hbq.support.devices import cumsum
 
 __all__ = ["Discrete", "Fixed", "chart_of_integers", "chart_of_values"]
 
@@ -75,8 +76,8 @@ class Discrete(ScoreChart):
     def __init__(self, values: Tensor, masses: Tensor, box: Box) -> None:
         self.box, self.values, self.masses = box, values, masses
         none = masses.new_zeros(1)
-        below = torch.cat([none, masses.cumsum(0)])
-        above = torch.cat([masses.flip(0).cumsum(0).flip(0), none])
+        below = torch.cat([none, cumsum(masses, 0)])
+        above = torch.cat([cumsum(masses.flip(0), 0).flip(0), none])
         edges = score_of_tails(below, above)
         middles = score_of_tails(below[:-1] + masses / 2, above[1:] + masses / 2)
         own = (middles.abs() < REACH) & (edges.diff() > LEAST_WIDTH)

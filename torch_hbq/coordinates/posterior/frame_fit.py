@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torch_hbq.coordinates.posterior.frame import Frame, Shaping, layout
 from torch_hbq.coordinates.posterior.normal_scores import bulk_depth
+from torch_hbq.support.devices import cholesky_ex
 
 __all__ = ["Cloud", "Heights", "best_frame", "compressed", "compression_depth", "tuned"]
 
@@ -178,7 +179,9 @@ class _Fit:
         weights = torch.stack([frame.weights for frame in self._frames])
         # The constant starts from the highest points, since the values' unit may have changed.
         highest = self._observed.abs().argsort()[: max(len(self._observed) // 4, 3)]
-        weights[:, -1, 1] += self._errors(weights)[1][:, highest].median(1).values
+        weights[:, -1, 1] += self._errors(weights)[1][:, highest].quantile(
+            0.5, 1, interpolation="lower"
+        )
         damping = weights.new_full((len(weights), 1), 0.3)
         for _ in range(steps):
             shaping, errors, relevance = self._errors(weights)
@@ -191,12 +194,12 @@ class _Fit:
             slope[:, -1] += MASS_COST
             damped = curvature + (damping / misfit.square()).expand_as(slope).diag_embed()
             step = torch.zeros_like(weights)
-            root = torch.linalg.cholesky_ex(damped)[0]
+            root = cholesky_ex(damped)[0]
             step[:, free] = torch.cholesky_solve(slope.unsqueeze(-1), root)[..., 0]
             cost = self._cost(weights, weighted, misfit)
             weights, cost, whole = self._advanced(weights, step, cost, misfit)
             damping = damping * torch.where(whole, 0.3, 5.0).unsqueeze(1)
-        root = torch.linalg.cholesky_ex(curvature)[0]
+        root = cholesky_ex(curvature)[0]
         cost = cost + (root.diagonal(dim1=1, dim2=2) * precision.rsqrt()).log().sum(1)
         frames = [replace(f, weights=own) for f, own in zip(self._frames, weights, strict=True)]
         fitted = map(_Fitted, frames, cost.nan_to_num(1e300, 1e300, 1e300).tolist())

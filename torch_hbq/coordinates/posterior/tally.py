@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_hbq.coordinates.base import Coordinates
 from torch_hbq.coordinates.cells import Cells
 from torch_hbq.coordinates.observations import Observations
+from torch_hbq.support.devices import cumsum
 from torch_hbq.support.sampling import Sampler
 
 __all__ = ["Tally", "cells_needed"]
@@ -26,7 +27,7 @@ BEYOND_REACH = 1e-15
 
 def cells_needed(cells: Cells, most: int) -> int:
     """How many cells leave `MOST_UNSEEN` of the prior; ``most + 1`` if ``most`` do not."""
-    seen = cells.log_masses(cells.ranked(most)).exp().cumsum(0)
+    seen = cumsum(cells.log_masses(cells.ranked(most)).exp(), 0)
     return int((seen < 1 - MOST_UNSEEN).sum()) + 1
 
 

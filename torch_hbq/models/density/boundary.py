@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_hbq.coordinates.charts.scores import log_bell
+from torch_hbq.support.devices import cholesky_ex
 
 __all__ = ["Boundary"]
 
@@ -108,7 +109,7 @@ def _propagate(prior: Tensor, signs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     location = signs.expand_as(precision).to(prior)
     for _ in range(SWEEPS):
         # Each label acts as a noisy value at ``location``. The others predict it, as the cavity.
-        factor = torch.linalg.cholesky_ex(prior + precision.reciprocal().diag_embed())[0]
+        factor = cholesky_ex(prior + precision.reciprocal().diag_embed())[0]
         inverse = torch.cholesky_inverse(factor)
         weights, diagonal = (
             (inverse @ location[..., None])[..., 0],

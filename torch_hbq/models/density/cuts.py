@@ -11,6 +11,7 @@ from torch_hbq.coordinates.posterior.mode import Mode
 from torch_hbq.coordinates.posterior.survey import Survey
 from torch_hbq.models.density.leaf import DensityLeaf
 from torch_hbq.models.leaf_model import Cut
+from torch_hbq.support.devices import cumsum
 
 __all__ = ["cut_between", "cut_through", "touches"]
 
@@ -37,7 +38,7 @@ def cut_through(leaf: DensityLeaf) -> Cut:
     place = 0 if frame.drivers else leaf.surrogate.hyperparameters.lengthscales.argmin()
     axis = int(frame.order[place])
     positions, order = leaf.scores.to_unit(rule.at.z)[:, axis].sort()
-    return Cut(axis, float(positions[(rule.weights[order].cumsum(0) < 0.5).sum()]))
+    return Cut(axis, float(positions[(cumsum(rule.weights[order], 0) < 0.5).sum()]))
 
 
 def touches(leaf: DensityLeaf, cut: Cut) -> bool:

@@ -16,6 +16,7 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from torch_hbq.coordinates.posterior.local_model import Array, num_quadratic_terms
+from torch_hbq.support.devices import cholesky_ex
 
 __all__ = ["Hyperparameters", "ResidualKernel", "cholesky", "most_likely"]
 
@@ -91,7 +92,7 @@ def cholesky(covariance: Tensor, noise: Tensor) -> Tensor:
     diagonal = covariance.diagonal().clone()
     for jitter in np.geomspace(1e-13, 1, 14):
         covariance.diagonal().copy_(diagonal * (1 + jitter) + noise)
-        factor, failed = torch.linalg.cholesky_ex(covariance)
+        factor, failed = cholesky_ex(covariance)
         if not failed:
             return factor
     raise ValueError("the covariance of the log density is not positive definite")

@@ -8,6 +8,7 @@ import torch
 
 from torch_hbq.models.leaf_model import Cut
 from torch_hbq.models.polynomial.leaf import PolynomialLeaf
+from torch_hbq.support.devices import cumsum
 
 __all__ = ["threshold_cut"]
 
@@ -26,13 +27,13 @@ def threshold_cut(leaf: PolynomialLeaf) -> Cut | None:
     for axis in (each for each in range(X.shape[1]) if not leaf.laws.is_discrete(each)):
         x, order = X[:, axis].sort()
         # Row k of these sums belongs to the step that is 1 on the first k + 1 points.
-        overlaps = gp.coefficients[order].cumsum(0)
-        norms = gp.precision[order][:, order].cumsum(0).cumsum(1)
+        overlaps = cumsum(gp.coefficients[order], 0)
+        norms = cumsum(cumsum(gp.precision[order][:, order], 0), 1)
         gaps = x.diff(append=x[-1:])
-        ramp_norms = (gaps[:, None] * norms * gaps).cumsum(0).cumsum(1).diagonal()
+        ramp_norms = cumsum(cumsum(gaps[:, None] * norms * gaps, 0), 1).diagonal()
         steps, ramps = (
             overlaps.square() / norms.diagonal(),
-            (gaps * overlaps).cumsum(0).square() / ramp_norms,
+            cumsum(gaps * overlaps, 0).square() / ramp_norms,
         )
         gains = torch.stack([steps, ramps]).nan_to_num(0.0, 0.0, 0.0).amax(0) / (2 * gp.outputscale)
         gain, place = gains.where(gaps > 0, -math.inf)[least - 1 : size - least].max(0)

@@ -20,6 +20,7 @@ from torch_hbq.models.polynomial.hyperparameters import (
 )
 from torch_hbq.models.polynomial.kernel import Spectrum, excess
 from torch_hbq.models.priors import Array
+from torch_hbq.support.devices import cholesky_ex
 
 __all__ = ["Targets", "tuned"]
 
@@ -79,7 +80,7 @@ def _log_likelihood(parameters: Hyperparameters, targets: Targets) -> tuple[floa
     matrix = torch.tensordot(scales, terms, 1).add_(spectrum.offset)
     noise = 0.0 if targets.noise is None else targets.noise / parameters.outputscale
     matrix.diagonal().add_(nugget + noise)
-    factor, failed = torch.linalg.cholesky_ex(matrix)
+    factor, failed = cholesky_ex(matrix)
     if failed:
         return -FAILURE_LOSS, 0 * parameters.vector
     precision = torch.cholesky_inverse(factor)

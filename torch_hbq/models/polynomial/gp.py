@@ -15,6 +15,7 @@ from torch_hbq.models.polynomial.fitting import Targets
 from torch_hbq.models.polynomial.hyperparameters import Hyperparameters
 from torch_hbq.models.polynomial.kernel import Spectrum
 from torch_hbq.models.process import CANCELLATION, NUGGET_GROWTH
+from torch_hbq.support.devices import cholesky_ex
 
 __all__ = ["Latent", "PolynomialGP", "Scaling"]
 
@@ -105,7 +106,7 @@ class PolynomialGP:
         bare += 0.0 if targets.noise is None else targets.noise / parameters.outputscale
         while math.isfinite(nugget):
             matrix.diagonal().copy_(bare + nugget)
-            factor, failed = torch.linalg.cholesky_ex(matrix)
+            factor, failed = cholesky_ex(matrix)
             if not failed:
                 return cls(basis, scaling, targets, parameters, spectrum, nugget, factor)
             nugget *= NUGGET_GROWTH

@@ -17,6 +17,7 @@ from torch import Tensor
 from torch_hbq.coordinates.marginals import AxisRules
 from torch_hbq.models.polynomial.gp import LARGEST_LOG, Latent, PolynomialGP
 from torch_hbq.models.polynomial.kernel import excess
+from torch_hbq.support.devices import cumsum
 from torch_hbq.support.sampling import Sampler
 
 __all__ = ["PolynomialIntegral", "integral_of", "trusted"]
@@ -129,7 +130,7 @@ def _averages(
 ) -> Tensor:
     """Each replicate's mean of ``exp(r) - r``, where ``r`` is the exponent less tilts and level."""
     spectrum, known, (count, dim) = gp.spectrum, gp.targets.features, tilted.shape
-    ends = tilted.detach().T.cumsum(1).contiguous()
+    ends = cumsum(tilted.detach().T, 1).contiguous()
     picks = torch.searchsorted(ends, ends[:, -1:] * _uniform(dim, size, ends.device)).clamp_max(
         count - 1
     )

@@ -9,6 +9,7 @@ from torch_hbq.coordinates.box import Box
 from torch_hbq.coordinates.marginals import AxisLaws, AxisRules
 from torch_hbq.models.polynomial.gp import PolynomialGP
 from torch_hbq.models.polynomial.integral import PolynomialIntegral
+from torch_hbq.support.devices import cumsum
 from torch_hbq.support.sampling import Sampler
 
 __all__ = ["blind_draws", "candidates", "greedy_rows"]
@@ -27,7 +28,7 @@ def candidates(
     size = (CANDIDATES + 4 * count) // 4
     plain, wider, widest, heavy = sampler.shifted(4 * size).clamp(MARGIN, 1 - MARGIN).split(size)
     crowded = ((1 - torch.cos(torch.pi * widest)) / 2).clamp(MARGIN, 1 - MARGIN)
-    ends = tilted.T.cumsum(1).contiguous()
+    ends = cumsum(tilted.T, 1).contiguous()
     rows = torch.searchsorted(ends, ends[:, -1:] * heavy.T.contiguous()).clamp_max(len(tilted) - 1)
     # The rules' nodes are few, so each point moves a little way towards a draw from the law.
     near = torch.lerp(rules.nodes.gather(0, rows.T), laws.draw(box, plain), 0.02)

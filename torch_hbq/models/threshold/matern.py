@@ -19,6 +19,7 @@ from torch_hbq.models.priors import Array
 from torch_hbq.models.process import NUGGET_GROWTH
 from torch_hbq.models.threshold.surrogate import Surrogate
 from torch_hbq.models.threshold.values import EventValues
+from torch_hbq.support.devices import cholesky_ex
 
 __all__ = ["matern_surrogate", "tuned_matern"]
 
@@ -111,9 +112,7 @@ class _Problem:
         """The log marginal likelihood up to a constant, and its gradient."""
         (kernel, scale, nugget, blur), X = self.parts(parameters), self.variables
         gram = scale * kernel.gram(X, X)
-        factor, failed = torch.linalg.cholesky_ex(
-            gram + (scale * nugget + blur + self.noise).diag()
-        )
+        factor, failed = cholesky_ex(gram + (scale * nugget + blur + self.noise).diag())
         if failed:
             return -math.inf, 0 * parameters
         weights = torch.cholesky_solve(self.targets.unsqueeze(1), factor)
@@ -153,7 +152,7 @@ def matern_surrogate(known: EventValues, parameters: Array) -> Surrogate:
     kernel, scale, nugget, blur = problem.parts(parameters)
     gram, noise = kernel.gram(known.variables, known.variables), (blur + problem.noise) / scale
     while math.isfinite(nugget):
-        factor, failed = torch.linalg.cholesky_ex(gram + (nugget + noise).diag())
+        factor, failed = cholesky_ex(gram + (nugget + noise).diag())
         if not failed:
             names = "Matern-5/2", "Asinh"
             return Surrogate(names, known, kernel, problem.warp, scale, nugget, noise, factor)

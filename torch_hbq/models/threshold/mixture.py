@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_hbq.support.devices import cumsum
 from torch_hbq.support.sampling import Sampler
 
 __all__ = ["Mixture", "adapted"]
@@ -51,7 +52,7 @@ class Mixture:
         shares = torch.cat([origin, (1 - origin.sum()) * self.shares])
         centres = torch.cat([0 * ones.expand(2, -1), self.centres])
         widths = torch.stack([ones, WIDE * ones, *self.widths.expand_as(self.centres)])
-        picks = torch.searchsorted(shares.cumsum(0)[:-1], uniform[:, 0].contiguous())
+        picks = torch.searchsorted(cumsum(shares, 0)[:-1], uniform[:, 0].contiguous())
         z = centres[picks] + widths[picks] * torch.special.ndtri(uniform[:, 1:])
         logs = _log_normals(z, centres, widths)
         return z, logs[:, 0] - (logs + shares.log()).logsumexp(1)

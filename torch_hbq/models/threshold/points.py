@@ -12,6 +12,7 @@ from torch_hbq.coordinates.marginals import score_of
 from torch_hbq.coordinates.reach import SHELL, STEP, Reach
 from torch_hbq.models.threshold.share import Share
 from torch_hbq.models.threshold.surrogate import Surrogate
+from torch_hbq.support.devices import cumsum
 from torch_hbq.support.sampling import Sampler
 
 __all__ = ["along_threshold", "following"]
@@ -73,8 +74,8 @@ def _in_doubt(share: Share, size: int, sampler: Sampler) -> tuple[Tensor, Tensor
     doubtful = depths[depths.isfinite()]
     if not len(doubtful):
         return doubtful.long(), doubtful
-    unit = doubtful.kthvalue(min(LEAST_IN_DOUBT, len(doubtful))).values.clamp_min(1)
-    ends = (share.weights.log() + torch.special.log_ndtr(-depths / unit)).softmax(0).cumsum(0)
+    unit = doubtful.sort().values[:LEAST_IN_DOUBT][-1].clamp_min(1)
+    ends = cumsum((share.weights.log() + torch.special.log_ndtr(-depths / unit)).softmax(0), 0)
     places = (torch.arange(size, device=ends.device) + sampler.uniform(1)) / size
     rows, counts = torch.searchsorted(ends[:-1], places).unique(return_counts=True)
     return rows, counts.to(ends)

@@ -14,6 +14,7 @@ from torch_hbq.coordinates.charts.scores import probability
 from torch_hbq.coordinates.observations import Observations
 from torch_hbq.models.gp import LeafGP
 from torch_hbq.models.leaf_model import Figures, LeafModel, Marginals
+from torch_hbq.support.devices import cumsum
 from torch_hbq.support.sampling import Sampler
 
 __all__ = ["UNKNOWN_VARIANCE", "TableLeaf"]
@@ -106,6 +107,6 @@ class TableLeaf(LeafModel):
         return ((masses / masses.sum()).nan_to_num()[self._places] * self._shares).outer(scaled)
 
     def normal_form(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        below = (self._masses / self._masses.sum()).cumsum(0)[:-1]
+        below = cumsum(self._masses / self._masses.sum(), 0)[:-1]
         rows = torch.bucketize(probability(y[:, 0]), below)
         return self._cells.points(self._indices[rows]), y.new_zeros(len(y))
