@@ -15,7 +15,8 @@ from torch_hbq.analysis.process import TreeProcess
 from torch_hbq.analysis.weights import value_weights
 from torch_hbq.coordinates.box import Box
 from torch_hbq.coordinates.domain import Domain
-from torch_hbq.models.linearisation import displacement, is_tracked
+from torch_hbq.models.linearisation import displacement, linearised
+from torch_hbq.support.autodiff import is_tracked, is_transformed, untracked
 from torch_hbq.support.status import Step
 from torch_hbq.tree import Node, Tree
 
@@ -57,21 +58,33 @@ class Estimate:
 
         Both are differentiable in the values and the limits. The graph holds nothing of the GPs.
         """
-        limits, ordered = torch.stack([lower, upper]), lower <= upper
-        limits = limits.where(limits.isfinite(), limits.detach())
-        box = Box(*self.domain.chart.preimage(limits.where(ordered, limits.flip(0))).clamp(0, 1))
-        parts = parts_within(self.tree, box)
-        moments = self._combine(parts)
+        limits = torch.stack([lower, upper])
+        if not is_transformed(limits):
+            moments = self._within(limits)
+        elif is_tracked(limits):  # the leaves' models know only backpropagation
+            moments = linearised(self._within, limits)
+        else:
+            with untracked():
+                moments = self._within(limits)
         if is_tracked(self.values):
-            moments = moments + self._change_with_values(parts, moments.detach())
-        return self._in_user_units(moments, (-1) ** int((~ordered).sum()))
+            moments = moments + self._change_with_values(limits, moments.detach())
+        return self._in_user_units(moments, (-1) ** int((lower > upper).sum()))
 
-    def _change_with_values(self, parts: Sequence[Part], total: Tensor) -> Tensor:
+    def _parts(self, limits: Tensor) -> list[Part]:
+        """The leaves' shares of what lies between ``2 x d`` limits."""
+        limits = limits.where(limits.isfinite(), limits.detach())
+        limits = limits.where(limits[0] <= limits[1], limits.flip(0))
+        return parts_within(self.tree, Box(*self.domain.chart.preimage(limits).clamp(0, 1)))
+
+    def _within(self, limits: Tensor) -> Tensor:
+        return self._combine(self._parts(limits))
+
+    def _change_with_values(self, limits: Tensor, total: Tensor) -> Tensor:
         """Two zeros whose derivatives are those of the mean and the variance."""
         data = self.tree.data
-        with torch.no_grad():
+        with untracked():
             weight = self.domain.weight(self.domain.from_unit(data.X).double())
-            weights = value_weights(parts, total, bool((weight == weight[0]).all()))
+            weights = value_weights(self._parts(limits), total, bool((weight == weight[0]).all()))
         change = displacement(self.values)
         if data.logarithmic:
             return change.expm1() @ weights

@@ -21,13 +21,14 @@ from torch_hbq.models.families.radial import RadialLeaf
 from torch_hbq.models.gp import LeafGP
 from torch_hbq.models.leaf import Leaf
 from torch_hbq.recombination import IndependentSum
+from torch_hbq.support.autodiff import CopiedWithoutGraph
 from torch_hbq.support.validation import check_instance
 from torch_hbq.tree import Node, Tree
 
 __all__ = ["TreeModel"]
 
 
-class TreeModel(Model, Fantasies):
+class TreeModel(CopiedWithoutGraph, Model, Fantasies):
     """The posterior of the integrand, in the user's units.
 
     It is a Gaussian process: warped leaves are linearised around their means, and different leaves
@@ -38,7 +39,6 @@ class TreeModel(Model, Fantasies):
     The algebra stays in float64 on the run's device, as exact values need that precision.
 
     Attributes:
-        processes: One for each of the ``m`` outputs.
         train_X: The ``n x d`` points that the trees were fitted to.
         train_Y: Their ``n x m`` values.
     """
@@ -49,7 +49,8 @@ class TreeModel(Model, Fantasies):
 
     def __init__(self, processes: Sequence[TreeProcess], train_X: Tensor, train_Y: Tensor) -> None:
         super().__init__()
-        self.processes = tuple(processes)
+        self._processes = tuple(processes)
+        self._from_inference = torch.is_inference_mode_enabled() or train_X.is_inference()
         # `to` converts buffers. Loading them would not change the trees, so they are not saved.
         self.register_buffer("train_X", train_X, persistent=False)
         self.register_buffer("train_Y", train_Y, persistent=False)
@@ -66,6 +67,14 @@ class TreeModel(Model, Fantasies):
         moved.box, moved.data, moved.log_scale = cube, Observations(X, Y), 0.0
         tree = Tree(Node(cube, moved.data, moved), IndependentSum())
         return cls([TreeProcess(tree, Domain(cube.lower, cube.upper))], X, Y.unsqueeze(-1))
+
+    @property
+    def processes(self) -> tuple[TreeProcess, ...]:
+        """One for each of the ``m`` outputs."""
+        if self._from_inference and not torch.is_inference_mode_enabled():
+            # Autograd may not keep tensors that were made in that mode, but it may keep copies.
+            self._processes, self._from_inference = deepcopy(self._processes), False
+        return self._processes
 
     @property
     def num_outputs(self) -> int:

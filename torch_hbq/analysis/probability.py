@@ -27,8 +27,16 @@ class _WithoutGradient(torch.autograd.Function):
     """The first argument, which raises if it is differentiated in the others."""
 
     @staticmethod
-    def forward(ctx: Any, value: Tensor, *graph: Tensor) -> Tensor:
+    def forward(value: Tensor, *graph: Tensor) -> Tensor:
         return value.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        """Nothing is kept, but `torch.func` wants this method."""
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> NoReturn:
+        _WithoutGradient.backward(ctx)
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> NoReturn:

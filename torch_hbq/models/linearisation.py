@@ -7,12 +7,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_hbq.support.autodiff import is_tracked, untracked
+
 __all__ = ["displacement", "is_tracked", "linearised", "value_and_jacobian"]
-
-
-def is_tracked(tensor: Tensor) -> bool:
-    """Whether autograd would record an operation on ``tensor``."""
-    return tensor.requires_grad and torch.is_grad_enabled()
 
 
 def displacement(tensor: Tensor) -> Tensor:
@@ -21,6 +18,7 @@ def displacement(tensor: Tensor) -> Tensor:
     return finite - finite.detach()
 
 
+@untracked()
 @torch.enable_grad()
 def value_and_jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
     """A function's few outputs (``k``) and their derivatives (``x.shape x k``), without a graph."""

@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from torch_hbq.run.result import Result, central_interval
+from torch_hbq.support.autodiff import CopiedWithoutGraph
 from torch_hbq.support.status import Status
 
 __all__ = ["BatchResult"]
 
 
-class BatchResult:
+class BatchResult(CopiedWithoutGraph):
     """``B`` integrals with their error bars. ``result[b]`` is the `Result` of problem ``b``.
 
     Attributes:

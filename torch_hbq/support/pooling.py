@@ -18,6 +18,8 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from greenlet import getcurrent, greenlet
 
+from torch_hbq.support.autodiff import untracked
+
 __all__ = ["pooled", "run_pooled"]
 
 Item = TypeVar("Item")
@@ -51,7 +53,7 @@ def pooled(patience: int = 0) -> Callable[[Batched[Item, Answer]], Batched[Item,
     return decorate
 
 
-@torch.no_grad()
+@untracked()
 def run_pooled(works: Sequence[Callable[[], Answer]]) -> list[Answer]:
     """What each work returns, when run without gradients and with its `pooled` calls shared.
 
