@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
 
 from torch_hbq.analysis import ParameterPosterior
 from torch_hbq.plots.canvas import as_array, axes_or_new, axis_label, bins_of, places_of
@@ -49,7 +50,7 @@ def marginal(
         bins if edges is None else edges.tolist(),
         density=True,
         histtype="stepfilled",
-        fc=("C0", 0.3),
+        fc=to_rgba("C0", 0.3),
         ec="C0",
     )
     ax.axvline(mean, color="C3", linewidth=1.2, label=f"mean {mean:.4g}")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
 
 from torch_hbq.analysis.study import Sensitivity, output_sample
 from torch_hbq.plots.canvas import as_array, axes_or_new
@@ -79,8 +80,9 @@ def distribution(
     sampling = np.sqrt(density / np.diff(edges) / samples)
     half = HALF_WIDTH * np.hypot(surrogate.widening * densities[1:].std(0), sampling)
     ax = axes_or_new(ax)
-    ax.stairs(density, edges, fill=True, fc=("C0", 0.3), ec="C0", linewidth=1, label="density")
-    floor, colour = (density - half).clip(0), ("C0", 0.35)
+    fill = to_rgba("C0", 0.3)
+    ax.stairs(density, edges, fill=True, fc=fill, ec="C0", linewidth=1, label="density")
+    floor, colour = (density - half).clip(0), to_rgba("C0", 0.35)
     ax.stairs(density + half, edges, baseline=floor, fill=True, fc=colour, label="its 95% band")
     ax.axvline(paths[0].mean(), color="C3", linewidth=1.2, label=f"mean {paths[0].mean():.4g}")
     ax.axvspan(low, high, color="0.92", zorder=0, label=f"central 90%: {low:.4g} to {high:.4g}")
