@@ -119,6 +119,8 @@ def test_an_average_that_is_none_is_refused(labels):
 def test_evaluations_that_only_resemble_a_summary_are_kept():
     grades = with_column("mesh", ["average", "fine", "coarse", "average"])
     assert numbers(read(as_csv(grades))) == EXPECTED
+    noted = with_column("note", [None, "max steps reached", None, "Maximum load"], 3)
+    assert numbers(read(as_csv(noted))) == EXPECTED
     assert len(read("x1,value\n0,0\n1,2\n0.2,0.4\n0.8,1.6\n0.5,1").rows) == 5
     centre = [*with_column("run", [1, 2, 3, 4]), [5, *MEANS]]
     assert len(read(as_csv(centre)).rows) == 5

@@ -55,10 +55,14 @@ def find_summaries(numbers: Numbers) -> list[Line]:
         for line in block:
             place = labels[line.number]
             is_point = all(is_numeric(line.cells[axis]) for axis in columns.axes)
+            if is_point and not any(is_numeric(line.cells[value]) for value in columns.values):
+                continue  # a run that failed, perhaps with a note such as "max steps reached"
             if not is_point or any(
                 each.chance(line, read) is not None for each in (group, everything)
             ):
                 found.append(line)
+            elif place > max(read) and len(line.cells[place].split()) > 1:
+                continue  # a note on the run, such as "maximum load"
             # Among other names, "mean" or "max" may be the name of a run.
             elif not holds_words(place) or _is_lone_footer(line, place, plain, lines):
                 raise TableError(
