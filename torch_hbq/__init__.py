@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from torch_hbq.api.boxes import from_data, integrate
     from torch_hbq.api.expectations import expectation, log_evidence
     from torch_hbq.api.fitted_model import integrate_model
+    from torch_hbq.api.loading import load
     from torch_hbq.api.probability import probability
     from torch_hbq.api.studies import quantile, sensitivity
     from torch_hbq.coordinates.box import Box
@@ -42,6 +43,7 @@ __all__ = [
     "integrate",
     "integrate_batch",
     "integrate_model",
+    "load",
     "log_evidence",
     "probability",
     "quantile",
@@ -68,6 +70,7 @@ _HOMES = {
     "integrate": "api.boxes",
     "integrate_batch": "api.batch",
     "integrate_model": "api.fitted_model",
+    "load": "api.loading",
     "log_evidence": "api.expectations",
     "probability": "api.probability",
     "quantile": "api.studies",

@@ -59,7 +59,7 @@ def test_a_batch_may_have_as_many_points_as_there_are_outputs(outputs, batch_siz
         (lambda x: torch.ones(len(x), 3), ValueError),
         (lambda x: torch.ones(len(x) + 1), ValueError),
         (lambda x: None, TypeError),
-        (lambda x: x[:, 0] * 1j, TypeError),
+        (lambda x: ["high"] * len(x), TypeError),
     ],
 )
 def test_a_bad_result_loses_no_earlier_evaluation(late, kind):

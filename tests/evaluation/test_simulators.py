@@ -196,6 +196,22 @@ def test_a_dask_worker_killed_in_mid_run_changes_nothing(cluster, tmp_path):
     assert result.mean == expected.mean
 
 
+def test_on_dask_a_slow_call_does_not_hold_up_the_other_worker(cluster, tmp_path):
+    slow = float(hbq.Integrator(0, 1).ask(1))
+
+    def f(x):
+        (tmp_path / repr(float(x))).touch()
+        if float(x) == slow:  # waits for more calls than a first batch has
+            wait_for(lambda: len(list(tmp_path.iterdir())) >= 15)
+        return x.exp()
+
+    with cluster.get_client() as client:
+        client.wait_for_workers(2)
+        result = hbq.integrate(f, 0, 1, budget=16, executor=client, asynchronous=True)
+    assert result.X[:, 0].tolist().index(slow) > 8
+    assert float(result.mean) == pytest.approx(math.e - 1, rel=1e-6)
+
+
 def test_a_config_sends_its_function_to_a_dask_cluster(cluster, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     (tmp_path / "remote.py").write_text(
@@ -222,6 +238,9 @@ def serve(listener):
 
         def __call__(self, parameters, config):
             (a,), (b,) = parameters
+            time.sleep(config.get("sleep", 0))
+            if "answer" in config:
+                return [[float(config["answer"])]]
             return [[config["scale"] * a * math.exp(b)]]
 
     # Left alone, the library would listen on every interface.
@@ -245,6 +264,27 @@ def test_a_umbridge_model_is_integrated(model_table, tmp_path):
     top = f'budget = 20\nmethod = "bq"\nworkers = 2\n[integrand]\n{LIMITS}'
     outcome = run(config(tmp_path, f"{top}\n{model_table}\nconfig = {{ scale = 4 }}"))
     assert json.loads(outcome.stdout)["estimate"] == pytest.approx(2 * (math.e**2 - 1), rel=0.02)
+
+
+def test_a_umbridge_model_may_answer_with_infinity_or_nan(model_table):
+    def answer(text):
+        return hbq.UMBridgeModel(model_table.split('"')[1], config={"answer": text})([0, 0])[0]
+
+    assert (answer("-inf"), answer("inf"), answer("-1e300")) == (-math.inf, math.inf, -1e300)
+    assert math.isnan(answer("nan"))
+
+
+def test_a_umbridge_time_out_is_a_failure_but_a_lost_server_ends_the_run(model_table):
+    url = model_table.split('"')[1]
+    model = hbq.UMBridgeModel(url, config={"sleep": 1, "answer": 1}, timeout=PATIENCE)
+    model._timeout = 0.05  # only now, since a busy machine may take longer over the greeting
+    result = hbq.integrate(model, [0, 0], [1, 1], budget=1, on_failure="missing")
+    assert result.failure_causes == (f"SimulatorError: {url} took longer than 0.05 s",)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        model._url, model._timeout = f"http://127.0.0.1:{deaf.getsockname()[1]}", PATIENCE
+        with pytest.raises(hbq.IntegrandError, match="gave no value"):
+            hbq.integrate(model, [0, 0], [1, 1], on_failure="missing")
 
 
 @pytest.mark.parametrize(

@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torch_hbq.coordinates.domain import Limits, as_real_tensor
+from torch_hbq.coordinates.domain import Limits, as_number_tensor, as_real_tensor
+from torch_hbq.coordinates.region import varies
 from torch_hbq.evaluation.driver import check_callback, stopped
 from torch_hbq.evaluation.integrand import BatchError, Integrand, NotRealError, ShapeError
 from torch_hbq.run.batch_result import BatchResult
 from torch_hbq.run.errors import IntegrandError
 from torch_hbq.run.evaluation_log import Noise
+from torch_hbq.run.failure_log import OnFailure
 from torch_hbq.run.integrator import Integrator
 from torch_hbq.run.lockstep import Lockstep
 from torch_hbq.run.method import Method, as_method
@@ -41,6 +43,7 @@ def integrate_batch(
     batch_size: int | None = None,
     progress: bool = False,
     callback: Callable[[BatchResult], object] | None = None,
+    on_failure: OnFailure = "raise",
 ) -> BatchResult:
     """Integrate ``B`` problems in lockstep, each over its own box and with its own tree.
 
@@ -66,6 +69,8 @@ def integrate_batch(
         progress: Draw a progress bar on standard error.
         callback: Gets the `BatchResult` so far after each round, and ends the runs by returning
             true.
+        on_failure: What NaN or infinity among the values means, as in `torch_hbq.integrate`. An
+            exception always ends the runs, since it does not say which problem failed.
 
     Raises:
         IntegrandError: If ``f`` raises, or returns NaN or infinity. Its ``result`` is a
@@ -77,7 +82,12 @@ def integrate_batch(
         check_count("batch_size", batch_size)
     check_callback(callback)
     # Fits are batched by kernel object, so all runs must share one method.
-    shared: dict[str, Any] = {"method": as_method(method), "noise": noise, "dtype": dtype}
+    shared: dict[str, Any] = {
+        "method": as_method(method),
+        "noise": noise,
+        "dtype": dtype,
+        "on_failure": on_failure,
+    }
     runs = [
         Integrator(*limits, budget=budget, rtol=rtol, atol=atol, seed=seed, **shared)
         for limits in _problems(lower, upper)
@@ -105,6 +115,11 @@ def integrate_batch(
 
 def _problems(lower: Any, upper: Any) -> list[tuple[Limits, Limits]]:
     """Each problem's limits, in the form in which they were given, so that dtypes carry over."""
+    if varies([lower, upper]):
+        raise TypeError(
+            "the limits of a batch must be numbers; where they are functions, call integrate for "
+            "each problem, or return several outputs from one integrand"
+        )
     shapes = [tuple(as_real_tensor(*each).shape) for each in (("lower", lower), ("upper", upper))]
     full = max(shapes, key=len)
     if len(full) != 2 or not full[0] or any(s not in ((), full[1:], full) for s in shapes):
@@ -126,12 +141,12 @@ def _evaluate(integrand: Integrand, X: Tensor, width: int | None) -> Tensor:
     except Exception as cause:
         failure = BatchError(
             f"the integrand raised {type(cause).__name__} on points of shape {tuple(X.shape)}: "
-            f"{cause}"
+            f"{cause}; for on_failure to apply, return NaN at the points that fail"
         )
         failure.points = X
         raise failure from cause
     try:
-        values = as_real_tensor("the integrand's result", returned, X.device)
+        values = as_number_tensor("the integrand's result", returned, X.device)
     except (TypeError, RuntimeError) as error:
         raise NotRealError(str(error)) from error
     Y = values.unsqueeze(-1) if values.dim() == 2 else values

@@ -12,6 +12,7 @@ import torch
 from torch_hbq.evaluation.driver import drive
 from torch_hbq.run.distribution_integrator import DistributionIntegrator
 from torch_hbq.run.evaluation_log import Noise
+from torch_hbq.run.failure_log import OnFailure
 from torch_hbq.run.method import Method
 from torch_hbq.run.result import Result
 
@@ -36,6 +37,8 @@ def expectation(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = False,
     callback: Callable[[Result], object] | None = None,
+    on_failure: OnFailure = "raise",
+    asynchronous: bool = False,
 ) -> Result:
     """The expectation of ``f`` under a continuous distribution.
 
@@ -62,6 +65,7 @@ def expectation(
         method=method,
         noise=noise,
         dtype=dtype,
+        on_failure=on_failure,
     )
     return drive(
         run,
@@ -73,6 +77,7 @@ def expectation(
         checkpoint=checkpoint,
         progress=progress,
         callback=callback,
+        asynchronous=asynchronous,
     )
 
 
@@ -94,6 +99,8 @@ def log_evidence(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = False,
     callback: Callable[[Result], object] | None = None,
+    on_failure: OnFailure = "raise",
+    asynchronous: bool = False,
     start: Any = None,
 ) -> Result:
     """The logarithm of the evidence Z, the expectation of the likelihood under the prior.
@@ -124,6 +131,7 @@ def log_evidence(
         method=method,
         noise=noise,
         dtype=dtype,
+        on_failure=on_failure,
     )
     return drive(
         run,
@@ -135,4 +143,5 @@ def log_evidence(
         checkpoint=checkpoint,
         progress=progress,
         callback=callback,
+        asynchronous=asynchronous,
     )

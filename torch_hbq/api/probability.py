@@ -12,6 +12,7 @@ import torch
 from torch_hbq.evaluation.driver import drive
 from torch_hbq.run.distribution_integrator import DistributionIntegrator
 from torch_hbq.run.evaluation_log import Noise
+from torch_hbq.run.failure_log import OnFailure
 from torch_hbq.run.method import Method
 from torch_hbq.run.result import Result
 
@@ -38,6 +39,8 @@ def probability(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = False,
     callback: Callable[[Result], object] | None = None,
+    on_failure: OnFailure = "raise",
+    asynchronous: bool = False,
 ) -> Result:
     """The probability that ``f`` is strictly ``below`` a threshold, or strictly ``above`` one.
 
@@ -65,6 +68,7 @@ def probability(
         method=method,
         noise=noise,
         dtype=dtype,
+        on_failure=on_failure,
     )
     return drive(
         run,
@@ -76,4 +80,5 @@ def probability(
         checkpoint=checkpoint,
         progress=progress,
         callback=callback,
+        asynchronous=asynchronous,
     )

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_hbq.coordinates.box import Box
-from torch_hbq.coordinates.charts import Columns, Law, chart_of_limits, check_dim
+from torch_hbq.coordinates.charts import Chart, Columns, Law, chart_of_limits, check_dim
 
-__all__ = ["Domain", "Limits", "as_real_tensor"]
+__all__ = ["Domain", "Limits", "as_number_tensor", "as_real_tensor"]
 
 Limits = float | Sequence[float] | Sequence[Tensor] | Tensor | NDArray[Any]
 
@@ -22,21 +22,28 @@ Limits = float | Sequence[float] | Sequence[Tensor] | Tensor | NDArray[Any]
 SUM_TOLERANCE = 1e-6
 
 
-def as_real_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
-    """``value`` as a floating-point tensor. Python numbers and integers become float64."""
+def as_number_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
+    """``value`` as a floating-point or complex tensor. Python numbers and integers get 64 bits."""
     if isinstance(value, (list, tuple)) and any(isinstance(item, Tensor) for item in value):
-        like = next(item for item in value if isinstance(item, Tensor))
-        dtype = like.dtype if like.is_floating_point() else torch.float64
-        value = torch.stack([as_real_tensor(name, v, like.device).to(dtype) for v in value])
+        like = as_number_tensor(name, next(item for item in value if isinstance(item, Tensor)))
+        items = [as_number_tensor(name, item, like.device) for item in value]
+        dtype = like.dtype.to_complex() if any(map(torch.is_complex, items)) else like.dtype
+        value = torch.stack([item.to(dtype) for item in items])
     if not isinstance(value, Tensor):
         try:
             value = torch.from_numpy(np.array(value))
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} must hold real numbers, got {value!r:.80}") from error
-    if value.is_complex():
-        raise TypeError(f"{name} must be real; treat real and imaginary parts as two integrands")
-    tensor: Tensor = value if value.is_floating_point() else value.double()
+    tensor: Tensor = value if value.is_floating_point() or value.is_complex() else value.double()
     return tensor if device is None else tensor.to(device)
+
+
+def as_real_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
+    """`as_number_tensor`, for a value that must not be complex."""
+    tensor = as_number_tensor(name, value, device)
+    if tensor.is_complex():
+        raise TypeError(f"{name} must be real; treat real and imaginary parts as two integrands")
+    return tensor
 
 
 class Domain:
@@ -58,7 +65,12 @@ class Domain:
     """
 
     def __init__(
-        self, lower: Limits, upper: Limits, dtype: torch.dtype | None = None, law: Law | None = None
+        self,
+        lower: Limits,
+        upper: Limits,
+        dtype: torch.dtype | None = None,
+        law: Law | None = None,
+        chart: Chart | None = None,
     ) -> None:
         typed = [v for v in (lower, upper) if isinstance(v, (Tensor, np.ndarray))]
         devices = {v.device for v in typed if isinstance(v, Tensor)}
@@ -92,7 +104,7 @@ class Domain:
             raise ValueError(f"the limits must not be NaN, got {low.tolist()} and {high.tolist()}")
         self.box, self.law = Box(low.minimum(high), low.maximum(high)), law
         self.names = () if law is None else law.names
-        self.chart = chart_of_limits(self.box) if law is None else law.chart
+        self.chart = chart or (chart_of_limits(self.box) if law is None else law.chart)
         self.discrete = low.new_tensor(self.chart.discrete, dtype=torch.bool)
         self.empty = bool(((low == high) & ~self.discrete).any())
         self.measure = 0.0 if self.empty else (-1) ** int((low > high).sum()) * self.chart.volume
@@ -131,6 +143,11 @@ class Domain:
     def independent(self) -> bool:
         """Whether the inputs are independent, so that each depends on its own axis alone."""
         return self.chart.separable
+
+    @property
+    def constant_limits(self) -> tuple[list[float], list[float]]:
+        """The lower and the upper limits as given."""
+        return self.lower.tolist(), self.upper.tolist()
 
     def describe(self, point: Tensor) -> str:
         """``d`` coordinates for a message, with their names if they have any."""
@@ -201,6 +218,10 @@ class Domain:
         """The factor on values at ``n x d`` points, beside `measure`, or its logarithm."""
         log_weight = self.chart.log_weight(self.to_unit(X))
         return log_weight if logarithmic else log_weight.exp()
+
+    def signs(self, unit: Tensor) -> Tensor:
+        """The ``n`` signs of the weight at ``n x k`` points of the cube."""
+        return unit.new_ones(len(unit))
 
     def log_density(self, X: Tensor) -> Tensor:
         """The distribution's ``n`` log densities at ``n x d`` points; zeros if there is none."""

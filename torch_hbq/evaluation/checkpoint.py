@@ -13,59 +13,100 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_hbq.evaluation.journal import Journal
+from torch_hbq.coordinates.region import Region
+from torch_hbq.evaluation.journal import Contents, Journal
 from torch_hbq.evaluation.records import Record, Subject
+from torch_hbq.evaluation.stored_inputs import stored
 from torch_hbq.run.integrator import Integrator
 
-__all__ = ["Checkpoint", "Piece", "open_journal", "tell_records"]
+__all__ = ["Checkpoint", "Piece", "open_journal", "subject_of", "tell_records"]
 
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """The values at some points of a batch.
+    """The values at some points of a batch, or their failure.
 
     Attributes:
         rows: The ``k`` places in the batch.
         Y: ``k x m`` values.
         noise: Their ``k`` standard deviations, if they have their own.
+        failure: Why there are no values.
     """
 
     rows: list[int]
-    Y: Tensor
+    Y: Tensor | None = None
     noise: Tensor | None = None
+    failure: str | None = None
+
+    def tell(self, run: Integrator, X: Tensor) -> None:
+        """Hand it to a run. ``X`` holds the batch's ``n x d`` points."""
+        if self.failure is None:
+            run.tell(X[self.rows], self.Y, self.noise)
+        else:
+            run.fail(X[self.rows], self.failure)
 
 
-def open_journal(path: str | os.PathLike[str], run: Integrator) -> Journal:
-    """The journal at ``path``, which must be about what ``run`` integrates."""
+def subject_of(run: Integrator) -> Subject:
+    """What a run integrates."""
     domain = run.ledger.domain
-    lower, upper = tuple(domain.lower.tolist()), tuple(domain.upper.tolist())
+    lower, upper = map(tuple, domain.constant_limits)
     distribution = None if domain.law is None else str(domain.law)
-    return Journal(path, Subject(lower, upper, run.ledger.logarithmic, distribution))
+    region = domain.chart.describe() if isinstance(domain, Region) else None
+    return Subject(lower, upper, run.ledger.logarithmic, distribution, region)
+
+
+def open_journal(path: str | os.PathLike[str], run: Integrator, **more: Any) -> Journal:
+    """The journal at ``path``, which must be about what ``run`` integrates.
+
+    It notes the run's settings and any ``more``, from which `torch_hbq.load` makes the run again.
+    """
+    domain = run.ledger.domain
+    inputs = {
+        "names": list(domain.names) or None,
+        "distribution": domain.law and stored(domain.law.given),
+    }
+    settings = {
+        k: value for k, value in (run.settings | inputs | more).items() if value is not None
+    }
+    return Journal(path, subject_of(run), settings)
 
 
 def tell_records(run: Integrator, records: Sequence[Record]) -> None:
-    """Tell ``run`` the evaluations in ``records``."""
-    like = run.ledger.X
-    for piece in _pieces(enumerate(records), like):
-        run.tell(like.new_tensor([records[row].x for row in piece.rows]), piece.Y, piece.noise)
+    """Tell ``run`` the values and the failures among ``records``."""
+    records = _outcomes(run, records)
+    X = run.ledger.X.new_tensor([record.x for record in records])
+    for piece in _pieces(enumerate(records), X):
+        piece.tell(run, X)
+
+
+def _outcomes(run: Integrator, records: Sequence[Record]) -> list[Record]:
+    """Those with values or failures. A run that would raise on a failure tries the point again."""
+    takes_failures = run.ledger.on_failure != "raise"
+    return [r for r in records if r.y or (takes_failures and r.failure is not None)]
 
 
 class Checkpoint:
     """Feeds a journal's evaluations to a run, and the run's new ones to the journal."""
 
-    def __init__(self, journal: Journal, run: Integrator) -> None:
+    def __init__(self, journal: Contents, run: Integrator) -> None:
         self._journal, self._run = journal, run
-        evaluations = journal.evaluations
+        outcomes = _outcomes(run, journal.outcomes)
         self._stages = deque(
-            dict(enumerate(records)) for _, records in groupby(evaluations, lambda r: r.stage)
+            dict(enumerate(records)) for _, records in groupby(outcomes, lambda r: r.stage)
         )
-        self._stage = evaluations[-1].stage if evaluations else 0
+        self._stage = outcomes[-1].stage if outcomes else 0
         self._places: dict[tuple[float, ...], int] = {}
-        self.resumed = bool(evaluations)
+        self.resumed = bool(journal.evaluations)
+
+    @property
+    def remaining(self) -> bool:
+        """Whether the journal holds evaluations that the run has not had."""
+        return bool(self._stages)
 
     def recall(self, X: Tensor) -> list[Piece] | None:
         """The values that the journal has for a batch of ``n x d`` points, which may be empty.
@@ -87,28 +128,50 @@ class Checkpoint:
                 self._next_stage()
             return list(_pieces(records, X))
         self._run.abandon(X)
-        tell_records(self._run, list(unused.values()))
+        self._tell_stage()
+        return None
+
+    def tell_all(self) -> None:
+        """Tell the run all that is left, without retracing it."""
+        while self._stages:
+            self._tell_stage()
+
+    def save(self, X: Tensor, pieces: Iterable[Piece]) -> None:
+        """Append what is known of a batch of ``n x d`` points."""
+        assert isinstance(self._journal, Journal)
+        self._journal.append([r for piece in pieces for r in _records(X, piece, self._stage)])
+
+    def _tell_stage(self) -> None:
+        tell_records(self._run, list(self._stages[0].values()))
         self._next_stage()
         if not self._stages:
             self._stage += 1
-        return None
-
-    def save(self, X: Tensor, Y: Tensor) -> None:
-        """Append ``n x d`` points and their ``n x m`` values."""
-        dtype = str(Y.dtype).removeprefix("torch.")
-        pairs = zip(X.tolist(), Y.tolist(), strict=True)
-        self._journal.append(
-            [Record(tuple(x), tuple(y), dtype=dtype, stage=self._stage) for x, y in pairs]
-        )
 
     def _next_stage(self) -> None:
         self._stages.popleft()
         self._places = {}
 
 
+def _records(X: Tensor, piece: Piece, stage: int) -> list[Record]:
+    points = map(tuple, X[piece.rows].tolist())
+    if piece.Y is None:
+        return [Record(x, stage=stage, failure=piece.failure) for x in points]
+    dtype = str(piece.Y.real.dtype).removeprefix("torch.")
+    pairs = zip(points, piece.Y.tolist(), strict=True)
+    return [Record(x, tuple(y), dtype=dtype, stage=stage) for x, y in pairs]
+
+
 def _pieces(records: Iterable[tuple[int, Record]], like: Tensor) -> Iterator[Piece]:
-    for (dtype, plain), group in groupby(records, lambda r: (r[1].dtype, r[1].noise is None)):
+    def kind(record: Record) -> tuple[str | None, torch.dtype, bool]:
+        dtype = getattr(torch, record.dtype)
+        is_complex = bool(record.y and isinstance(record.y[0], complex))
+        return record.failure, dtype.to_complex() if is_complex else dtype, record.noise is None
+
+    for (failure, dtype, plain), group in groupby(records, lambda pair: kind(pair[1])):
         rows, alike = zip(*group, strict=True)
-        Y = like.new_tensor([record.y for record in alike], dtype=getattr(torch, dtype))
+        if failure is not None:
+            yield Piece(list(rows), failure=failure)
+            continue
+        Y = like.new_tensor([record.y for record in alike], dtype=dtype)
         noise = None if plain else Y.new_tensor([r.noise for r in alike], dtype=torch.float64)
         yield Piece(list(rows), Y, noise)

@@ -13,9 +13,13 @@ from dataclasses import KW_ONLY, dataclass
 from tempfile import TemporaryFile
 from typing import IO
 
-import psutil
-
-from torch_hbq.evaluation.simulator import Simulator, SimulatorError
+from torch_hbq.evaluation.programs import started
+from torch_hbq.evaluation.simulator import (
+    MismatchError,
+    Simulator,
+    SimulatorError,
+    UnavailableError,
+)
 from torch_hbq.support.names import default_axes
 from torch_hbq.support.numbers import parse_number
 from torch_hbq.support.validation import check_count, check_number
@@ -24,8 +28,8 @@ __all__ = ["Command"]
 
 TAIL_BYTES = 2**16
 SHOWN_CHARACTERS = 300
-# How a program ends after Ctrl-C: by the signal, or through a shell that reports it.
-INTERRUPTED = (-signal.SIGINT, 128 + signal.SIGINT)
+# How a program ends after Ctrl-C or SIGTERM: by the signal, or through a shell that reports it.
+INTERRUPTED = (-signal.SIGINT, 128 + signal.SIGINT, -signal.SIGTERM, 128 + signal.SIGTERM)
 
 
 class _TransientError(SimulatorError):
@@ -75,7 +79,10 @@ class Command(Simulator):
             self._filled([0.0] * len(self.names))
 
     def __call__(self, point: Iterable[float]) -> list[float]:
-        arguments = self._filled([float(coordinate) for coordinate in point])
+        try:
+            arguments = self._filled([float(coordinate) for coordinate in point])
+        except ValueError as error:
+            raise MismatchError(str(error)) from None
         for _ in range(self.retries):
             with suppress(_TransientError):
                 return self._attempt(arguments)
@@ -84,6 +91,9 @@ class Command(Simulator):
         except _TransientError as error:
             attempts = f" (the last of {self.retries + 1} attempts)" if self.retries else ""
             raise SimulatorError(f"`{shlex.join(arguments)}` {error}{attempts}") from None
+
+    def describe(self) -> str:
+        return shlex.join(os.fspath(argument) for argument in self.arguments)
 
     def _filled(self, point: list[float]) -> list[str]:
         """The arguments for ``point``."""
@@ -107,40 +117,19 @@ class Command(Simulator):
     def _attempt(self, arguments: list[str]) -> list[float]:
         # Files, unlike pipes, take any amount of output and need not be closed by grandchildren.
         with TemporaryFile() as output, TemporaryFile() as errors:
+            streams = {"stdin": subprocess.DEVNULL, "stdout": output, "stderr": errors}
             try:
-                process = subprocess.Popen(
-                    arguments, cwd=self.cwd, stdin=subprocess.DEVNULL, stdout=output, stderr=errors
-                )
-            except OSError as error:
-                raise SimulatorError(f"cannot start {arguments[0]!r}: {error}") from None
-            try:
-                code = process.wait(self.timeout)
+                with started(arguments, cwd=self.cwd, **streams) as process:
+                    code = process.wait(self.timeout)
             except subprocess.TimeoutExpired:
                 raise _TransientError(f"took longer than {self.timeout:g} s") from None
-            finally:
-                _end(process)
             if code in INTERRUPTED:
-                raise SimulatorError(f"`{shlex.join(arguments)}` was interrupted")
+                raise UnavailableError(f"`{shlex.join(arguments)}` was interrupted")
             if code:
                 ending = f"exited with code {code}" if code > 0 else f"died of signal {-code}"
                 said = (_tail(errors) or _tail(output))[-SHOWN_CHARACTERS:]
                 raise _TransientError(f"{ending}: {said}" if said else ending)
             return _values(_tail(output))
-
-
-def _end(process: subprocess.Popen[bytes]) -> None:
-    """Kill ``process`` and its descendants, unless it has ended."""
-    if process.poll() is not None:
-        return
-    # A process group would be simpler, but would shield the program from the terminal's Ctrl-C.
-    descendants = []
-    with suppress(psutil.Error):
-        descendants = psutil.Process(process.pid).children(recursive=True)
-    process.kill()
-    for descendant in descendants:
-        with suppress(psutil.Error):
-            descendant.kill()
-    process.wait()
 
 
 def _tail(file: IO[bytes]) -> str:

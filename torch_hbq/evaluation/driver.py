@@ -7,23 +7,24 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
-import torch
-from torch import Tensor
 from tqdm import tqdm
 
-from torch_hbq.evaluation.checkpoint import Checkpoint, Piece, open_journal
+from torch_hbq.evaluation.calls import Calls
+from torch_hbq.evaluation.checkpoint import Checkpoint, open_journal
 from torch_hbq.evaluation.integrand import Integrand
-from torch_hbq.evaluation.journal import JournalWriteError
-from torch_hbq.evaluation.workers import Workers
+from torch_hbq.evaluation.interrupts import Interrupts
+from torch_hbq.evaluation.journal import Journal, JournalWriteError
+from torch_hbq.evaluation.schedules import in_batches, when_free
+from torch_hbq.evaluation.simulator import Simulator
+from torch_hbq.evaluation.workers import Workers, as_executor
 from torch_hbq.run.errors import IntegrandError
 from torch_hbq.run.integrator import Integrator
 from torch_hbq.run.result import Result
 from torch_hbq.support.status import Status
-from torch_hbq.support.validation import check_count
+from torch_hbq.support.validation import check_count, check_instance
 
 __all__ = ["check_callback", "drive", "stopped"]
 
@@ -39,6 +40,7 @@ def drive(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = False,
     callback: Callable[[Result], object] | None = None,
+    asynchronous: bool = False,
 ) -> Result:
     """Evaluate ``f`` wherever ``run`` asks, until the run is over.
 
@@ -53,38 +55,57 @@ def drive(
         checkpoint: The journal to resume from and to append to.
         progress: Draw a progress bar on standard error.
         callback: Gets the `Result` so far after each batch, and ends the run by returning true.
+        asynchronous: Ask whenever a worker is free. ``batch_size`` is then the calls under way.
 
     Raises:
-        IntegrandError: If ``f`` fails. Its ``result`` holds all that was evaluated.
+        IntegrandError: If ``f`` fails, unless the run takes failures. Its ``result`` holds all that
+            was evaluated.
         JournalError: If the journal is refused, before any evaluation.
         JournalWriteError: If the journal cannot be written. It has a ``result`` too.
     """
     integrand = Integrand(f, numpy, vectorized, run.ledger.domain)
-    workers = None if executor is None else Workers(executor)
+    pool = None if executor is None else as_executor(executor)
     if batch_size is not None:
         check_count("batch_size", batch_size)
     check_callback(callback)
+    check_instance("asynchronous", asynchronous, bool)
     with ExitStack() as stack:
-        saved = None
+        interrupts, saved = stack.enter_context(Interrupts()), None
+        # Without a journal, nothing would keep the values that Ctrl-C has waited for.
+        patient = checkpoint is not None
+        workers = None if pool is None else Workers(pool, f, interrupts, patient)
+        if asynchronous and not (workers and (batch_size or workers.count(unknown=0))):
+            raise ValueError(
+                "asynchronous=True needs an executor and, unless that tells the number of its "
+                "workers, that number as batch_size"
+            )
         if checkpoint is not None:
-            journal = stack.enter_context(open_journal(checkpoint, run))
+            described = f.describe() if isinstance(f, Simulator) else None
+            rounds = {"batch_size": batch_size, "workers": workers.count() if workers else 1}
+            more = {"integrand": described} | ({} if asynchronous else rounds)
+            journal = stack.enter_context(open_journal(checkpoint, run, **more))
+            _warn_if_changed(journal, described)
             saved = Checkpoint(journal, run)
         bar = tqdm(total=run.budget, unit="eval", disable=not progress, leave=False)
         stack.callback(bar.close)
+        calls = Calls(run, integrand, saved, interrupts, bar.update)
+
+        def stop() -> bool:
+            bar.update(run.ledger.spent - bar.n)  # values from the journal count too
+            return callback is not None and bool(callback(run.result()))
+
         try:
-            while True:
-                X = _ask(run, batch_size, workers)
-                known = saved.recall(X) if saved else []
-                if known is None:
-                    continue
-                if not len(X):
-                    break
-                bar.update(run.num_evaluations + sum(len(p.rows) for p in known) - bar.n)
-                _Batch(run, integrand, X, known, saved, bar.update).complete(workers)
-                if callback is not None and callback(run.result()):
-                    break
+            if workers and asynchronous:
+                when_free(calls, workers, batch_size, stop)
+            else:
+                in_batches(calls, workers, batch_size, stop)
         except (IntegrandError, JournalWriteError) as error:
             error.result = replace(run.result(), status=Status.FAILED)
+            raise
+        except BaseException as cause:
+            calls.interrupted = True
+            if workers:
+                workers.wind_up(cause)
             raise
     if saved and saved.resumed and run.ledger.Y.requires_grad:
         warnings.warn(
@@ -106,91 +127,12 @@ def stopped(result: Result) -> Result:
     return replace(result, status=Status.STOPPED) if result.status is Status.RUNNING else result
 
 
-def _ask(run: Integrator, batch_size: int | None, workers: Workers | None) -> Tensor:
-    X = run.ask(batch_size)
-    if batch_size is None and workers and len(X) and (idle := -len(X) % workers.count()):
-        return torch.cat([X, run.ask(idle)])
-    return X
-
-
-@dataclass
-class _Batch:
-    """The evaluation of the ``n x d`` points ``X``, of which ``pieces`` holds the values so far."""
-
-    run: Integrator
-    integrand: Integrand
-    X: Tensor
-    pieces: list[Piece]
-    checkpoint: Checkpoint | None
-    advance: Callable[[int], object]
-    failure: IntegrandError | JournalWriteError | None = None
-
-    def complete(self, workers: Workers | None) -> None:
-        """Evaluate what is missing, and tell the run all values, even if some call fails."""
-        known = {row for piece in self.pieces for row in piece.rows}
-        missing = [row for row in range(len(self.X)) if row not in known]
-        try:
-            if workers is None:
-                self._in_turn(missing)
-            else:
-                self._side_by_side(missing, workers)
-        finally:
-            # In the order of asking, so that the result does not depend on which worker was first.
-            for piece in sorted(self.pieces, key=lambda piece: piece.rows[0]):
-                self.run.tell(self.X[piece.rows], piece.Y, piece.noise)
-        if self.failure is not None:
-            raise self.failure
-
-    def _in_turn(self, missing: list[int]) -> None:
-        while missing and self.failure is None:
-            # The first call gets one point. That shows the number of outputs, and so tells a true
-            # n x m result with m = n from a broadcasting mistake.
-            size = len(missing) if self.integrand.vectorized and self._width() else 1
-            rows, missing = missing[:size], missing[size:]
-            self._receive(rows, partial(self.integrand.f, self.integrand.argument(self.X[rows])))
-
-    def _side_by_side(self, missing: list[int], workers: Workers) -> None:
-        # A failure does not stop the other calls: a resumed run would need their values anyway.
-        workers.each(
-            self.integrand.f,
-            [self.integrand.argument(self.X[[row]]) for row in missing],
-            lambda index, outcome: self._receive([missing[index]], outcome),
+def _warn_if_changed(journal: Journal, integrand: str | None) -> None:
+    others = [each for each in journal.integrands if each != integrand]
+    if integrand is not None and others:
+        warnings.warn(
+            f"the journal {journal.path} holds evaluations of `{'` and `'.join(others)}`, but this "
+            f"run has `{integrand}`; they are used all the same, so choose another journal if the "
+            "values may differ",
+            stacklevel=4,
         )
-
-    def _receive(self, rows: list[int], outcome: Callable[[], Any]) -> None:
-        X = self.X[rows]
-        try:
-            returned = outcome()
-        except Exception as cause:
-            self.failure = self.failure or self.integrand.failure(X, cause)
-            return
-        try:
-            Y = self.integrand.values(X, returned, self._width())
-        except IntegrandError as error:
-            self.failure = self.failure or error
-            return
-        usable = self.run.ledger.usable(Y)
-        if not usable.all():
-            point, shown = X[~usable][0], Y[~usable][0].squeeze().tolist()
-            self.failure = self.failure or IntegrandError(
-                f"the integrand is {shown} {self.integrand.place(point[None])}", point
-            )
-            rows = [row for row, ok in zip(rows, usable.tolist(), strict=True) if ok]
-            Y = Y[usable]
-        if rows:
-            self._keep(Piece(rows, Y))
-
-    def _keep(self, piece: Piece) -> None:
-        self.pieces.append(piece)
-        try:
-            if self.checkpoint:
-                self.checkpoint.save(self.X[piece.rows], piece.Y)
-        except JournalWriteError as error:
-            self.failure = error
-        self.advance(len(piece.rows))
-
-    def _width(self) -> int | None:
-        """The number of outputs, once any value is known."""
-        if self.run.num_evaluations:
-            return self.run.ledger.Y.shape[1]
-        return self.pieces[0].Y.shape[1] if self.pieces else None

@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from torch_hbq.coordinates.charts import Columns
-from torch_hbq.coordinates.domain import Domain, as_real_tensor
+from torch_hbq.coordinates.domain import Domain, as_number_tensor
 from torch_hbq.evaluation.simulator import Simulator
 from torch_hbq.run.errors import IntegrandError
 from torch_hbq.support.validation import check_instance
@@ -32,7 +32,7 @@ class ShapeError(IntegrandError, ValueError):
 
 
 class NotRealError(IntegrandError, TypeError):
-    """The integrand returned something other than real numbers."""
+    """The integrand returned something other than the numbers that the run takes."""
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ class Integrand:
         count = len(X)
         point = X[0] if count == 1 else None
         try:
-            values = as_real_tensor("the integrand's result", returned, X.device)
+            values = as_number_tensor("the integrand's result", returned, X.device)
         except (TypeError, RuntimeError) as error:
             raise NotRealError(f"{error} ({self.place(X)})", point) from error
         shape = tuple(values.shape)
@@ -97,22 +97,24 @@ class Integrand:
         # The function may hand back the same buffer next time.
         return values.clone()
 
-    def failure(self, X: Tensor, cause: BaseException) -> IntegrandError:
-        """The error to raise because the call for ``n x d`` points raised ``cause``."""
+    def failure(self, X: Tensor, cause: BaseException, hint: str) -> IntegrandError:
+        """The error to raise because the call for ``n x d`` points raised ``cause``.
+
+        ``hint`` ends its message.
+        """
         message = f"the integrand raised {type(cause).__name__} {self.place(X)}: {cause}"
         if self._columns and (isinstance(cause, KeyError) or "unhashable" in str(cause)):
             message += f"; it gets a dict of the inputs {', '.join(map(repr, self._columns))}"
         error: IntegrandError
         if len(X) == 1:
-            error = IntegrandError(message, X[0])
+            error = IntegrandError(message + hint, X[0])
         else:
             # Searching for the point would spend evaluations that the budget does not cover.
             error = BatchError(
                 f"{message} (to find the point and keep the others, use batch_size=1; if the "
-                "integrand takes one point at a time, use vectorized=False)"
+                f"integrand takes one point at a time, use vectorized=False){hint}"
             )
             error.points = X
-        error.__cause__ = cause
         return error
 
     def _wrong_shape(self, X: Tensor, shape: tuple[int, ...], width: int | None) -> str:

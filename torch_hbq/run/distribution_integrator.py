@@ -13,6 +13,7 @@ from torch_hbq.coordinates.domain import Domain
 from torch_hbq.coordinates.posterior.normal_scores import INNER_REACH, NormalScores
 from torch_hbq.models.event import Event
 from torch_hbq.run.evaluation_log import EvaluationLog, Noise
+from torch_hbq.run.failure_log import OnFailure
 from torch_hbq.run.integrator import Integrator
 from torch_hbq.run.method import Method
 from torch_hbq.support.validation import check_instance
@@ -43,6 +44,8 @@ class DistributionIntegrator(Integrator):
         start: For logarithms: ``d`` coordinates, or ``k x d``, near which the posterior may lie.
         below: Estimate the `torch_hbq.probability` that the function is below this threshold.
         above: Or that it is above this one.
+        on_failure: What NaN, infinity or a call of `fail` means: ``"raise"`` an error, a
+            ``"missing"`` value that the model bridges, or a ``"zero"``, also of a likelihood.
     """
 
     def __init__(
@@ -60,6 +63,7 @@ class DistributionIntegrator(Integrator):
         start: Any = None,
         below: float | None = None,
         above: float | None = None,
+        on_failure: OnFailure = "raise",
     ) -> None:
         check_instance("logarithmic", logarithmic, bool)
         event = Event.of(below, above)
@@ -71,7 +75,7 @@ class DistributionIntegrator(Integrator):
                 f"the prior of an evidence must have 1 to {MAX_PARAMETERS} dimensions, got "
                 f"{law.chart.dim}; fixed parameters do not count"
             )
-        ledger = EvaluationLog(Domain.of_law(law, dtype), noise, logarithmic)
+        ledger = EvaluationLog(Domain.of_law(law, dtype), noise, logarithmic, on_failure)
         self._start(ledger, budget, rtol, atol, seed, method, _checked_start(start, ledger), event)
 
 

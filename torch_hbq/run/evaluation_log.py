@@ -1,19 +1,22 @@
-"""The record of a run's points: evaluated or pending, in the user's units."""
+"""The record of a run's points: evaluated, failed or pending, in the user's units."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
-from torch_hbq.coordinates.domain import Domain, as_real_tensor
+from torch_hbq.coordinates.domain import Domain, as_number_tensor, as_real_tensor
+from torch_hbq.coordinates.failure_map import FailureMap
 from torch_hbq.coordinates.observations import Observations
+from torch_hbq.run.complex_parts import real_columns
 from torch_hbq.run.errors import IntegrandError
+from torch_hbq.run.failure_log import OTHER_POLICIES, FailureLog, OnFailure
 
-__all__ = ["MAX_EVALUATIONS", "EvaluationLog", "Noise"]
+__all__ = ["MAX_EVALUATIONS", "EvaluationLog", "Noise", "cause_of"]
 
 Noise = float | Tensor | Literal["fit"] | None
 Key = tuple[float, ...]
@@ -31,18 +34,29 @@ def _check_size(count: int) -> None:
         raise ValueError(f"a run holds at most {MAX_EVALUATIONS:,} evaluations, got {count:,}")
 
 
+def cause_of(values: Tensor) -> str:
+    """The cause of a failure whose ``m`` values are not all finite."""
+    return f"the integrand is {values.squeeze().tolist()}"
+
+
 class EvaluationLog:
     """Checks and keeps evaluations. Points are told apart by their exact coordinates.
 
     Attributes:
         X: ``n x d`` evaluated points, in float64.
-        Y: ``n x m`` values, in float64, with their graph.
+        Y: ``n x m`` values, in float64 or complex128, with their graph.
         output_shape: ``()`` for one integrand and ``(m,)`` for several.
         value_dtype: The least precise dtype in which values arrived.
+        failures: The points that gave no value. If they count as zeros, they are in `X` as well.
+        revision: Goes up whenever a value or a failure is added.
+        real_only: Whether complex values are refused.
     """
 
-    def __init__(self, domain: Domain, noise: Noise, logarithmic: bool) -> None:
-        self.domain, self.logarithmic = domain, logarithmic
+    def __init__(
+        self, domain: Domain, noise: Noise, logarithmic: bool, on_failure: OnFailure = "raise"
+    ) -> None:
+        self.domain, self.logarithmic, self.real_only = domain, logarithmic, logarithmic
+        self.failures, self.revision = FailureLog(on_failure), 0
         if isinstance(noise, str) and noise != "fit":
             raise ValueError(f'noise must be a standard deviation or "fit", got {noise!r}')
         self.fit_noise = isinstance(noise, str)
@@ -57,6 +71,8 @@ class EvaluationLog:
         self._seen: set[Key] = set()
         self._pending: dict[Key, None] = {}
         self._batch_ends: list[int] = []
+        self._gaps: dict[Key, None] = {}  # the failures that have no row
+        self._map: tuple[int, FailureMap] | None = None
 
     def __len__(self) -> int:
         return len(self.X)
@@ -64,7 +80,48 @@ class EvaluationLog:
     @property
     def pending(self) -> Tensor:
         """``p x d`` points that were handed out and have no value yet."""
-        return self.X.new_tensor(list(self._pending)).reshape(-1, self.domain.num_columns)
+        return self._tensor(self._pending)
+
+    @property
+    def on_failure(self) -> OnFailure:
+        """What a failure means for the run."""
+        return self.failures.policy
+
+    @property
+    def stated_noise(self) -> float | str | None:
+        """The run's ``noise``, as a plain value."""
+        return "fit" if self.fit_noise else float(self._default_noise) or None
+
+    @property
+    def failed(self) -> Tensor:
+        """``k x d`` points that gave no value."""
+        return self._tensor(self.failures.causes)
+
+    @property
+    def spent(self) -> int:
+        """How many evaluations were made, with a value or without."""
+        return len(self) + len(self._gaps)
+
+    @property
+    def failure_map(self) -> FailureMap:
+        """Where the integrand fails."""
+        if self._map is None or self._map[0] != self.revision:
+            domain, good = self.domain, self._units()
+            failed = domain.to_unit(self.failed).detach() if self.failures else good[:0]
+            if len(self.failures) > len(self._gaps):
+                good = good[[tuple(x) not in self.failures.causes for x in self.X.tolist()]]
+            self._map = self.revision, FailureMap(domain.chart, bool(domain.law), good, failed)
+        return self._map[1]
+
+    @property
+    def gaps(self) -> FailureMap:
+        """Where the models lack values. That is nowhere if failures count as zeros."""
+        if self.on_failure == "missing":
+            return self.failure_map
+        return FailureMap(self.domain.chart, False, self._unit[:0], self._unit[:0])
+
+    def _tensor(self, keys: Iterable[Key]) -> Tensor:
+        return self.X.new_tensor(list(keys)).reshape(-1, self.domain.num_columns)
 
     def fresh(self, unit: Tensor) -> Tensor:
         """Those of ``n x k`` points of the unit cube that the integrand would see as new."""
@@ -119,36 +176,75 @@ class EvaluationLog:
         """Which rows of ``n x m`` values are finite, or the logarithm of zero."""
         return (values.isfinite() | ((values == -math.inf) & self.logarithmic)).all(1)
 
+    def check_kind(self, name: str, values: Tensor) -> None:
+        """Raise if the values called ``name`` are complex, and this run needs real ones."""
+        if self.real_only and values.is_complex():
+            raise TypeError(
+                f"{name} must be real, since this run is for an evidence or a probability"
+            )
+
     def record(self, X: Any, Y: Any, noise: float | Tensor | None = None) -> None:
-        """Add evaluations. A bad argument changes nothing; a value that is not finite is left out.
+        """Add evaluations. A bad argument changes nothing; a value that is not finite is a failure.
 
         Raises:
-            IntegrandError: If a value was left out. The others are kept.
+            IntegrandError: As `record_failures` does. The other values are kept.
         """
         points = self.points(X)
-        raw = as_real_tensor("Y", Y, self.domain.device)
+        raw = as_number_tensor("Y", Y, self.domain.device)
+        self.check_kind("Y", raw)
         values = self._columns(raw, len(points))
         if self.fit_noise and noise is not None:
             raise ValueError('this run fits its noise (noise="fit"), so none can be given')
         deviations = self._default_noise if noise is None else self._deviations(noise, len(points))
         deviations = deviations.expand(len(points))
-        _check_size(len(self) + len(points))
+        _check_size(self.spent + len(points))
         usable = self.usable(values)
         keys = list(map(tuple, points.tolist()))
         rows = self._new_rows(keys, values, deviations, usable, torch.finfo(raw.dtype).eps)
         if rows:
             self.output_shape = () if values.shape[1] == 1 else (values.shape[1],)
-            self.value_dtype = min(self.value_dtype, raw.dtype, key=lambda t: torch.finfo(t).bits)
+            self.value_dtype = min(
+                self.value_dtype, raw.real.dtype, key=lambda t: torch.finfo(t).bits
+            )
             new = slice(None) if len(rows) == len(points) else rows
-            self.Y = torch.cat([self.Y, values[new]] if len(self) else [values[new]])
-            self.X = torch.cat([self.X, points[new]])
-            self._noise = torch.cat([self._noise, deviations[new]])
-            self._seen.update(keys[row] for row in rows)
+            self._append(points[new], values[new], deviations[new])
         self.release(points)
-        if not usable.all():
-            row = int((~usable).nonzero()[0])
-            shown, where = values[row].squeeze().tolist(), self.domain.describe(points[row])
-            raise IntegrandError(f"the integrand is {shown} at {where}", points[row])
+        try:
+            causes = [cause_of(each) for each in values[~usable]]
+            self.record_failures(points[~usable], causes)
+        finally:
+            self.failures.succeeded(keys[row] for row in rows)
+
+    def record_failures(self, points: Tensor, causes: Sequence[str]) -> None:
+        """Add ``k x d`` checked points that gave no value. Those that are known are passed over.
+
+        Raises:
+            IntegrandError: If there is one, and ``on_failure`` is ``"raise"``.
+        """
+        self.release(points)
+        if len(points) and self.on_failure == "raise":
+            where = self.domain.describe(points[0])
+            raise IntegrandError(f"{causes[0]} at {where}; {OTHER_POLICIES}", points[0])
+        for key, cause in zip(map(tuple, points.tolist()), causes, strict=True):
+            if key not in self._seen:
+                self._seen.add(key)
+                self.failures.add(key, cause)
+                self._gaps[key] = None
+                self.revision += 1
+        # Zeros must wait for a first value, which shows how many outputs there are.
+        if self.on_failure == "zero" and self._gaps and len(self):
+            X = self._tensor(self._gaps)
+            self._exact_rows.update((key, len(self) + k) for k, key in enumerate(self._gaps))
+            zeros = X.new_full((len(X), self.Y.shape[1]), -math.inf if self.logarithmic else 0.0)
+            self._append(X, zeros, self._default_noise.expand(len(X)))
+
+    def _append(self, X: Tensor, Y: Tensor, noise: Tensor) -> None:
+        self.Y = torch.cat([self.Y, Y] if len(self) else [Y])
+        self.X, self._noise = torch.cat([self.X, X]), torch.cat([self._noise, noise])
+        for key in map(tuple, X.tolist()):
+            self._seen.add(key)
+            self._gaps.pop(key, None)
+        self.revision += 1
 
     def _columns(self, values: Tensor, count: int) -> Tensor:
         """The values as an ``n x m`` float64 matrix."""
@@ -170,7 +266,7 @@ class EvaluationLog:
                 f"the values at {count} points must have shape "
                 f"{accepted.get(width, f'({count}, {width})')}, got {tuple(values.shape)}"
             )
-        return matrix.double()
+        return matrix.to(torch.complex128 if matrix.is_complex() else torch.float64)
 
     def _deviations(self, noise: Any, count: int) -> Tensor:
         deviations = (
@@ -203,7 +299,12 @@ class EvaluationLog:
             known = (
                 values[rows[first[key]]] if key in first else self.Y[self._exact_rows[key]].detach()
             )
-            if not torch.allclose(values[row], known, rtol=REPEAT_ULPS * eps, atol=0):
+            if key in self.failures.causes:
+                raise ValueError(
+                    f'the point {list(key)} has failed, and on_failure="zero" gave it its value'
+                )
+            both = torch.stack([values[row], known])  # one of them may be complex
+            if not torch.allclose(both[0], both[1], rtol=REPEAT_ULPS * eps, atol=0):
                 raise ValueError(
                     f"the point {list(key)} has two values, {known.squeeze().tolist()} and "
                     f"{values[row].squeeze().tolist()}; if the integrand is noisy, pass its "
@@ -212,18 +313,24 @@ class EvaluationLog:
         self._exact_rows.update({key: len(self) + place for key, place in first.items()})
         return rows
 
-    def observations(self) -> list[Observations]:
-        """For each output, what its tree is fitted to. The values keep their graph."""
+    def _units(self) -> Tensor:
+        """`X` in the unit cube."""
         if len(self._unit) < len(self):  # a distribution's CDF is too slow to apply twice
-            self._unit = torch.cat([self._unit, self.domain.to_unit(self.X[len(self._unit) :])])
-        X, precision = self._unit, torch.finfo(self.value_dtype).eps
-        log_weight = self.domain.chart.log_weight(X) + self.domain.tilt(self.X)
+            new = self.domain.to_unit(self.X[len(self._unit) :]).detach()
+            self._unit = torch.cat([self._unit, new])
+        return self._unit
+
+    def observations(self) -> list[Observations]:
+        """For each real output, what its tree is fitted to. The values keep their graph."""
+        X, precision = self._units(), torch.finfo(self.value_dtype).eps
+        log_weight = self.domain.chart.log_weight(X).detach() + self.domain.tilt(self.X)
         noise, ends = self._noise if self._noise.any() else None, tuple(self._batch_ends)
         if self.logarithmic:
             columns = _without_marks(self.Y.T) + log_weight
         else:
             weight = log_weight.exp()
-            columns, noise = self.Y.T * weight, None if noise is None else noise * weight.detach()
+            columns = real_columns(self.Y).T * (weight * self.domain.signs(X))
+            noise = None if noise is None else noise * weight.detach()
         return [
             Observations(X, Y, self.logarithmic, noise, self.fit_noise, precision, 0.0, ends)
             for Y in columns

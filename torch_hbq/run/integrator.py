@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_hbq.coordinates.cells import Cells
-from torch_hbq.coordinates.domain import Domain, Limits
+from torch_hbq.coordinates.region import VariableLimits, domain_of
 from torch_hbq.models.event import Event
 from torch_hbq.models.families import TreeFamily
 from torch_hbq.models.leaf_model import Setting
 from torch_hbq.models.template import check_modules
 from torch_hbq.run.errors import IntegrandError
 from torch_hbq.run.evaluation_log import MAX_EVALUATIONS, EvaluationLog, Noise
+from torch_hbq.run.failure_log import OnFailure
+from torch_hbq.run.failures import FailureReport
 from torch_hbq.run.loop import status_of
 from torch_hbq.run.method import Method, as_method
 from torch_hbq.run.progress import Progress
@@ -31,6 +35,8 @@ __all__ = ["Integrator"]
 
 # The status of several outputs is that of the one that most needs attention.
 URGENCY = (Status.RUNNING, Status.BUDGET, Status.UNRESOLVED, Status.ROUND_OFF, Status.CONVERGED)
+# Beside a failing region, spare points are picked from this many times as many.
+SPARE_FACTOR = 8
 
 
 class _LogGoal(Goal):
@@ -51,7 +57,8 @@ class Integrator:
         >>> result = run.result()
 
     Args:
-        lower: The lower limits: a number, or one per axis. Limits may be infinite.
+        lower: The lower limits: a number, or one per axis. Limits may be infinite, or
+            functions of the ``n x k`` coordinates of the earlier axes.
         upper: The upper limits.
         budget: The most points that `ask` will hand out, counting all that were told.
         rtol: Stop once the 95% half-width is below ``atol + rtol * abs(mean)``.
@@ -60,12 +67,14 @@ class Integrator:
         method: ``"default"``, ``"paper"``, ``"bq"`` or a `Method`.
         noise: The standard deviation of the values, or ``"fit"``. None takes them as exact.
         dtype: The dtype of the points. By default that of the limits, or float64.
+        on_failure: What NaN, infinity or a call of `fail` means: ``"raise"`` an error, a
+            ``"missing"`` value that the model bridges, or a ``"zero"``.
     """
 
     def __init__(
         self,
-        lower: Limits,
-        upper: Limits,
+        lower: VariableLimits,
+        upper: VariableLimits,
         *,
         budget: int = 256,
         rtol: float = 0.0,
@@ -74,8 +83,9 @@ class Integrator:
         method: str | Method = "default",
         noise: Noise = None,
         dtype: torch.dtype | None = None,
+        on_failure: OnFailure = "raise",
     ) -> None:
-        ledger = EvaluationLog(Domain(lower, upper, dtype), noise, logarithmic=False)
+        ledger = EvaluationLog(domain_of(lower, upper, dtype), noise, False, on_failure)
         self._start(ledger, budget, rtol, atol, seed, method)
 
     def _start(
@@ -90,17 +100,21 @@ class Integrator:
         event: Event | None = None,
     ) -> None:
         self.method = as_method(method)
+        self._preset = method if isinstance(method, str) else None
         self._goal = (_LogGoal if ledger.logarithmic else Goal)(
             check_count("budget", budget, most=MAX_EVALUATIONS),
             check_number("rtol", rtol, least=0),
             check_number("atol", atol, least=0),
         )
         self._log, self._domain = ledger, ledger.domain
+        ledger.real_only |= event is not None
         check_modules(self.method.kernels, self.method.mean, self._domain.dim)
         seed = check_count("seed", seed, least=0)
+        self._seed = seed
         self._sampler = Sampler(self._domain.dim, seed, self._domain.device)
         domain, goal = self._domain, self._goal
-        start = domain.to_unit(ledger.X if start is None else start)
+        self._start_points = ledger.X if start is None else start
+        start = domain.to_unit(self._start_points).detach()
         self._setting = Setting(
             domain.chart,
             ledger.logarithmic,
@@ -168,8 +182,29 @@ class Integrator:
         return self._log
 
     @property
+    def settings(self) -> dict[str, Any]:
+        """The keywords that make such a run again, as plain values. Only presets have a name."""
+        goal, event, log = self._goal, self._setting.event, self._log
+        changed = any(self.method.replaces(part.name) for part in fields(Method))
+        settings: dict[str, Any] = {
+            "budget": goal.budget,
+            "rtol": goal.rtol,
+            "atol": goal.atol,
+            "seed": self._seed,
+            "method": self._preset or (None if changed else "default"),
+            "noise": log.stated_noise,
+            "dtype": str(self._domain.dtype).removeprefix("torch."),
+            "on_failure": log.on_failure,
+        }
+        if event is not None:
+            settings["above" if event.side > 0 else "below"] = event.threshold
+        if len(self._start_points):
+            settings["start"] = self._start_points.tolist()
+        return settings
+
+    @property
     def num_evaluations(self) -> int:
-        """How many evaluations have been told."""
+        """How many evaluations have a value."""
         return len(self._log)
 
     @property
@@ -182,8 +217,11 @@ class Integrator:
         """`Status.RUNNING`, or why the run is over."""
         if self._domain.empty:
             return Status.CONVERGED
+        log = self._log
         exhausted = self._exhausted or self._has_every_value()
-        if len(self._log) < len(self._design) and not exhausted:
+        if log.failures.hopeless(log.spent, self.budget) or (exhausted and not len(log)):
+            return Status.FAILED
+        if not len(log) or (log.spent < len(self._design) and not exhausted):
             return Status.RUNNING
         status = min(map(status_of, self._progress.states()), key=URGENCY.index)
         return self._without_points() if status is Status.RUNNING and exhausted else status
@@ -199,7 +237,7 @@ class Integrator:
     def _has_every_value(self) -> bool:
         """Whether the inputs are all discrete, and each combination of them has been evaluated."""
         cells, ledger = self._cells, self._log
-        if not cells.fill_cube or len(ledger) < cells.count or len(ledger.pending):
+        if not cells.fill_cube or ledger.spent < cells.count or len(ledger.pending):
             return False
         return not len(ledger.fresh(cells.likeliest(cells.count)))
 
@@ -219,9 +257,9 @@ class Integrator:
             once the run is over or all of the budget is pending.
         """
         ledger = self._log
-        if len(ledger) >= len(self._design):
+        if ledger.spent >= len(self._design):
             self._progress.end_batch()
-        room = 0 if self.done else self._goal.budget - len(ledger) - len(ledger.pending)
+        room = 0 if self.done else self._goal.budget - ledger.spent - len(ledger.pending)
         room = room if count is None else min(room, check_count("count", count))
         batches = [ledger.X[:0].to(self._domain.dtype)]
         while room > 0:
@@ -239,21 +277,35 @@ class Integrator:
 
         Args:
             X: ``n x d`` points. If the inputs have names, a dict of their columns will do.
-            Y: ``n``, ``n x 1`` or, for ``m`` integrands, ``n x m`` values.
+            Y: ``n``, ``n x 1`` or, for ``m`` integrands, ``n x m`` values, real or complex. A
+                row with NaN or infinity is a failure.
             noise: Their standard deviation, or ``n`` of them, in place of the run's.
 
         Raises:
             ValueError: If a shape is wrong, a point lies outside the limits, or two exact values
                 at one point disagree. The run is left as it was.
-            IntegrandError: If a value is NaN or infinite. The other values are kept.
+            IntegrandError: After a failure, if ``on_failure`` is ``"raise"``. The other values are
+                kept.
         """
+        self._take(partial(self._log.record, X, Y, noise))
+
+    def fail(self, X: Any, cause: str = "the integrand gave no value") -> None:
+        """Take in ``n x d`` points that gave no value. They use up budget, and are not asked again.
+
+        Raises:
+            IntegrandError: If ``on_failure`` is ``"raise"``.
+        """
+        points = self._log.points(X)
+        self._take(partial(self._log.record_failures, points, [str(cause)] * len(points)))
+
+    def _take(self, record: Callable[[], None]) -> None:
         before = len(self._log)
         try:
-            self._log.record(X, Y, noise)
+            record()
         except IntegrandError as error:
             error.result = replace(self.result(), status=Status.FAILED)
             raise
-        if len(self._log) >= len(self._design):
+        if self._log.spent >= len(self._design):
             self._progress.told(before)
 
     def reserve(self, X: Any) -> None:
@@ -266,7 +318,8 @@ class Integrator:
 
     def result(self) -> Result:
         """The estimate from everything told so far. The run can go on afterwards."""
-        return Result.of_run(self._log, self._progress.states(), self.status)
+        result = Result.of_run(self._log, self._progress.states(), self.status)
+        return replace(result, _failures=FailureReport.of(self._log, self.budget))
 
     @torch.no_grad()
     def _plan(self, wanted: int | None) -> Tensor:
@@ -274,15 +327,22 @@ class Integrator:
         ledger = self._log
         pending = ledger.pending
         pending = self._domain.to_unit(pending) if len(pending) else self._design[:0]
-        taken = len(ledger) + len(pending)
+        taken, gaps = ledger.spent + len(pending), ledger.gaps
+
+        def promising(points: Tensor) -> Tensor:
+            return ledger.fresh(points[~gaps.covers(points)])
+
         missing = len(self._design) - taken
-        points = ledger.fresh(self._design)[:missing] if missing > 0 else pending[:0]
+        points = promising(self._design)[:missing] if missing > 0 else pending[:0]
         if not len(points) and 2 * len(ledger) >= len(self._design):
-            context = Context(self._sampler, self._goal.budget - taken, wanted, ledger.fresh)
-            points = ledger.fresh(self._progress.propose(context, pending))
+            context = Context(self._sampler, self._goal.budget - taken, wanted, promising)
+            # Taken as pending, a region's failures keep its variance from drawing every point.
+            points = promising(self._progress.propose(context, torch.cat([pending, gaps.regional])))
         if not len(points):
             count = wanted or len(self._design)
-            points = ledger.fresh(self._spare(taken + count))[:count]
+            spare = self._spare((taken + count) * (SPARE_FACTOR if len(gaps.regional) else 1))
+            points = promising(spare)
+            points = (points if len(points) else ledger.fresh(spare))[:count]
         return points
 
     def _spare(self, count: int) -> Tensor:

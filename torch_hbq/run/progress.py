@@ -8,8 +8,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torch_hbq.coordinates.failure_map import FailureMap
 from torch_hbq.coordinates.observations import Observations
+from torch_hbq.run.complex_parts import paired
 from torch_hbq.run.evaluation_log import EvaluationLog
+from torch_hbq.run.failures import with_gaps
 from torch_hbq.run.loop import propose, status_of, update
 from torch_hbq.run.recipes import initial_state
 from torch_hbq.run.state import Job, State
@@ -33,9 +36,11 @@ class Progress:
     def __init__(self, job: Job, log: EvaluationLog) -> None:
         self._job, self._log = job, log
         self._states: Sequence[State] = ()
-        self._waiting: deque[list[Observations]] = deque()
+        self._waiting: deque[tuple[list[Observations], FailureMap]] = deque()
         self._ended_at, self._turn = 0, 0
         self._preview: Sequence[State] = ()
+        # The log's revisions when the last batch ended, and when the preview was made.
+        self._ended, self._previewed = 0, 0
 
     def told(self, before: int) -> None:
         """Note that the log has grown from ``before`` values, which may end a batch."""
@@ -47,26 +52,29 @@ class Progress:
     @torch.no_grad()
     def end_batch(self) -> None:
         """Take the values so far as known together."""
-        if len(self._log) == self._ended_at or self._log.domain.empty:
+        log = self._log
+        if not self._has_news:
             return
-        self._log.end_batch()
-        if self._previewed:
+        log.end_batch()
+        if self._previewed == log.revision:
             self._states = self._preview
         else:
-            self._waiting.append(self._log.observations())
-        self._ended_at, self._preview = len(self._log), ()
+            self._waiting.append((log.observations(), log.gaps))
+        self._ended_at, self._ended, self._preview = len(log), log.revision, ()
 
     @torch.no_grad()
     def states(self) -> Sequence[State]:
-        """One state per output that has seen every value; none if there is no value."""
+        """One state per real output that has seen every value; none if there is no value."""
+        log = self._log
         while self._waiting:
-            self._states = self._updated(self._waiting[0])
+            self._states = self._updated(*self._waiting[0])
             self._waiting.popleft()  # only now, since an interrupt must lose no batch
-        if len(self._log) == self._ended_at or self._log.domain.empty:
-            return self._states
-        if not self._previewed:
-            self._preview = self._updated(self._log.observations())
-        return self._preview
+        if not self._has_news:
+            return paired(self._states, log.Y)
+        if self._previewed != log.revision:
+            self._preview = self._updated(log.observations(), log.gaps)
+            self._previewed = log.revision
+        return paired(self._preview, log.Y)
 
     def propose(self, context: Context, pending: Tensor) -> Tensor:
         """The next ``q x d`` points. The outputs that are not finished take turns."""
@@ -82,12 +90,17 @@ class Progress:
         return points
 
     @property
-    def _previewed(self) -> bool:
-        return bool(self._preview) and len(self._preview[0].tree.data) == len(self._log)
+    def _has_news(self) -> bool:
+        log = self._log
+        return log.revision != self._ended and len(log) > 0 and not log.domain.empty
 
-    def _updated(self, outputs: list[Observations]) -> list[State]:
-        old = self._states or [initial_state(self._job, outputs[0])] * len(outputs)
-        new = [update(state, data) for state, data in zip(old, outputs, strict=True)]
+    def _updated(self, outputs: list[Observations], gaps: FailureMap) -> list[State]:
+        # Imaginary parts start late if the first values were real.
+        old = [*self._states, *(initial_state(self._job, d) for d in outputs[len(self._states) :])]
+        new = [
+            update(with_gaps(state, self._job, gaps, data), data)
+            for state, data in zip(old, outputs, strict=True)
+        ]
         for output, pair in enumerate(zip(old, new, strict=True)):
             self._announce(*pair, output)
         return new

@@ -15,8 +15,12 @@ from torch_hbq.analysis import Estimate, ParameterPosterior, TreeModel
 from torch_hbq.analysis.probability import ProbabilityEstimate
 from torch_hbq.coordinates.domain import Domain, Limits, as_real_tensor
 from torch_hbq.coordinates.posterior.survey import usual_budget
+from torch_hbq.coordinates.region import Region
+from torch_hbq.run.complex_parts import joined_moments, real_columns
 from torch_hbq.run.evaluation_log import EvaluationLog
+from torch_hbq.run.failures import FailureReport
 from torch_hbq.run.leaf_summary import LeafSummary, summaries, table_of
+from torch_hbq.run.moving_limits import following_limits
 from torch_hbq.run.state import State
 from torch_hbq.run.trace import Decision, Event
 from torch_hbq.support.digits import significant_digits
@@ -34,13 +38,17 @@ class Result:
     ``mean`` and ``std`` backpropagate to the values, and so to whatever the integrand closes over,
     and to the limits. The points, the tree and the lengthscales are held fixed.
 
+    A complex integrand has a complex ``mean``. In `model` and `leaves`, ``m`` of them are ``2 m``
+    outputs: first the real parts, then the imaginary ones.
+
     Attributes:
         mean: The estimate: a float64 scalar, or ``m`` of them for ``m`` integrands.
-        std: Its standard deviation.
+        std: Its standard deviation. For a complex mean, the root mean square of the error.
         status: Why the run stopped. `advice` says what to do next.
-        X: ``n x d`` evaluated points.
+        X: ``n x d`` points that have a value.
         Y: Their ``n`` (or ``n x m``) values.
-        history: The estimate after each batch. With several integrands, that of the first.
+        history: The estimate after each batch. With several integrands, that of the first, and
+            of its real part.
     """
 
     mean: Tensor
@@ -52,6 +60,7 @@ class Result:
     _domain: Domain = field(repr=False)
     _estimates: tuple[Estimate, ...] = field(repr=False)
     _decisions: tuple[tuple[Decision, ...], ...] = field(default=(), repr=False)
+    _failures: FailureReport | None = field(default=None, repr=False)
 
     @classmethod
     def of_run(cls, ledger: EvaluationLog, states: Sequence[State], status: Status) -> Result:
@@ -59,7 +68,12 @@ class Result:
         domain, shape = ledger.domain, ledger.output_shape
         kind = ProbabilityEstimate if states and states[0].job.setting.event else Estimate
         estimates = tuple(
-            kind(state.tree, domain, data.Y, state.history[-1])
+            kind(
+                state.tree,
+                domain,
+                following_limits(data.Y, state.tree, domain, ledger.X),
+                state.history[-1],
+            )
             for state, data in zip(states, ledger.observations(), strict=False)
         )
         history = states[0].history if states else ()
@@ -80,7 +94,7 @@ class Result:
         """The integrals over the whole domain: one estimate per output, or none without data."""
         shape = Y.shape[1:]
         if estimates:
-            mean, std = torch.stack([each.whole() for each in estimates], -1).reshape(2, *shape)
+            mean, std = joined_moments(torch.stack([each.whole() for each in estimates], -1), Y)
         else:
             nothing = (0.0, 0.0) if domain.empty else (math.nan, math.inf)
             mean, std = (domain.lower.new_full(shape, value) for value in nothing)
@@ -89,6 +103,32 @@ class Result:
     @property
     def _trees(self) -> tuple[Tree, ...]:
         return tuple(estimate.tree for estimate in self._estimates)
+
+    def _as_real(self) -> Result:
+        """This result, with the parts of complex integrands as outputs of their own."""
+        if not self.Y.is_complex():
+            return self
+        Y = real_columns(self.Y.reshape(len(self.Y), -1))
+        parts = Result.of_estimates(self._estimates, self._domain, self.status, self.X, Y)
+        return replace(self, mean=parts.mean, std=parts.std, Y=Y)
+
+    @property
+    def failed(self) -> Tensor:
+        """The ``k x d`` points at which the integrand gave no value."""
+        return self.X[:0] if self._failures is None else self._failures.X
+
+    @property
+    def failure_causes(self) -> tuple[str, ...]:
+        """For each of the `failed` points, what went wrong."""
+        return () if self._failures is None else self._failures.causes
+
+    @property
+    def failed_share(self) -> float:
+        """The share of the volume, or the probability, of the regions that failures fill.
+
+        Scattered failures fill none.
+        """
+        return 0.0 if self._failures is None else self._failures.regions.share
 
     @property
     def logarithmic(self) -> bool:
@@ -109,10 +149,8 @@ class Result:
         advice = reasons[0] if unresolved and reasons else self.status.advice
         dim, spent = self._domain.dim, unresolved or self.status is Status.BUDGET
         if self.logarithmic and spent and dim > 2 and self.num_evaluations < usual_budget(dim):
-            return (
-                f"{advice} ({dim} parameters usually need {usual_budget(dim)} evaluations or more)"
-            )
-        return advice
+            advice += f" ({dim} parameters usually need {usual_budget(dim)} evaluations or more)"
+        return advice if self._failures is None else self._failures.advice(advice)
 
     @property
     def num_evaluations(self) -> int:
@@ -139,7 +177,7 @@ class Result:
         """The posterior of the integrand, as a BoTorch model in the user's units."""
         self._require_fit("a model")
         processes = [estimate.process() for estimate in self._estimates]
-        return TreeModel(processes, self.X, self.Y.detach().reshape(len(self.Y), -1))
+        return TreeModel(processes, self.X, real_columns(self.Y.detach().reshape(len(self.Y), -1)))
 
     @cached_property
     def posterior(self) -> ParameterPosterior:
@@ -164,6 +202,11 @@ class Result:
             and in the values. It has no history. All else, such as the status, describes the run.
         """
         self._require_fit("an integral over a box")
+        if isinstance(self._domain, Region):
+            raise ValueError(
+                "this result cannot give an integral over a box: where limits are functions, the "
+                "leaves are not aligned with the axes; make a run with the limits of that part"
+            )
         if not self._domain.independent:
             raise ValueError(
                 "this result cannot give an integral over a box: under correlated or dependent "
@@ -174,7 +217,7 @@ class Result:
         if self.logarithmic and (limits[0] > limits[1]).any():
             raise ValueError("lower must not exceed upper: a negative integral has no logarithm")
         moments = torch.stack([estimate.over(*limits) for estimate in self._estimates], -1)
-        mean, std = moments.reshape(2, *self.mean.shape)
+        mean, std = joined_moments(moments, self.Y)
         return replace(self, mean=mean, std=std, history=())
 
     def _require_fit(self, wanted: str) -> None:
@@ -202,10 +245,13 @@ class Result:
 
     def table(self) -> str:
         """The tree as a table to print: each leaf's box, points, model and share of variance."""
-        return table_of(self.leaves, bool(self.mean.dim()), self._domain.names)
+        return table_of(self.leaves, len(self._estimates) > 1, self._domain.names)
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
-        """The ends of the central interval that holds the integral with probability ``level``."""
+        """The ends of the central interval that holds the integral with probability ``level``.
+
+        For a complex mean they are opposite corners of a square, which holds it at least as often.
+        """
         return central_interval(self.mean, self.std, level)
 
     def __repr__(self) -> str:
@@ -222,8 +268,11 @@ def central_interval(mean: Tensor, std: Tensor, level: float) -> tuple[Tensor, T
     """The ends of the intervals that hold normal variables with probability ``level``."""
     check_number("level", level, above=0, below=1)
     half_width = NormalDist().inv_cdf((1 + level) / 2) * std
+    half_width = half_width * (1 + 1j) if mean.is_complex() else half_width
     return mean - half_width, mean + half_width
 
 
-def _rounded(mean: float, std: float) -> str:
+def _rounded(mean: complex, std: float) -> str:
+    if isinstance(mean, complex):
+        return f"({mean:.{significant_digits(abs(mean), std)}g}) +/- {std:.2g}"
     return f"{mean:.{significant_digits(mean, std)}g} +/- {std:.2g}"

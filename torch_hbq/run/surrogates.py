@@ -11,6 +11,7 @@ import torch
 from torch_hbq.analysis import Estimate
 from torch_hbq.analysis.probability import ProbabilityEstimate
 from torch_hbq.analysis.study import Surrogate
+from torch_hbq.coordinates.region import Region
 from torch_hbq.models.leaf_model import Setting
 from torch_hbq.models.polynomial import Polynomials
 from torch_hbq.models.polynomial.leaf import PolynomialLeaf
@@ -38,6 +39,10 @@ def check_has_output(result: Result, wanted: str) -> None:
         why = "it is an evidence; result.posterior describes its parameters"
     elif isinstance(result._estimates[0], ProbabilityEstimate):
         why = "it is a probability, whose points follow a threshold; pass a result of expectation"
+    elif result.Y.is_complex():
+        why = "its values are complex; return the real and imaginary parts as two outputs"
+    elif isinstance(domain, Region):
+        why = "its limits are functions; use expectation with the inputs' laws"
     elif domain.law is None and not domain.box.width.isfinite().all():
         why = "inputs cannot be uniform between infinite limits; use expectation with their laws"
     elif not result.history and result._estimates[0].reported is not None:

@@ -92,6 +92,7 @@ def read_distribution(name: str, value: Any) -> Law:
             f"at {law.limits[0].tolist()}, or give an input a distribution"
         )
     check_dim(name, law.chart.dim)
+    law.given = value
     return law
 
 

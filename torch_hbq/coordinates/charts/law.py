@@ -50,7 +50,10 @@ class Law:
         chart: The map onto their distribution from the unit cube.
         limits: The ``2 x d`` ends of its support, with their graph.
         columns: If it was given as a dict, what each name stands for.
+        given: What the user passed.
     """
+
+    given: object = None
 
     def __init__(self, factors: Sequence[Factor], columns: Columns) -> None:
         self.factors, self.columns = factors, columns
