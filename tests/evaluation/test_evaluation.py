@@ -137,6 +137,7 @@ def test_the_integrand_runs_in_the_callers_grad_mode_and_keeps_its_graph(threads
         ({"batch_size": 2.5}, TypeError),
         ({"checkpoint": True}, TypeError),
         ({"vectorized": "no"}, TypeError),
+        ({"asynchronous": True}, ValueError),
     ],
 )
 def test_a_bad_option_is_refused_before_any_evaluation(options, kind):
@@ -262,3 +263,36 @@ def test_a_run_that_was_told_points_can_be_driven_to_its_end():
     spy = Spy()
     assert drive(run, spy).num_evaluations == 12
     assert sum(spy.sizes) == 7
+
+
+def test_in_the_asynchronous_mode_one_slow_call_holds_up_nobody():
+    numbers, last = iter(range(100)), threading.Event()
+
+    def f(x):
+        number = next(numbers)
+        if number == 23:
+            last.set()
+        assert number or last.wait(PATIENCE / 4)
+        return x.sum(-1).exp()
+
+    with ThreadPoolExecutor(3) as pool:
+        result = integrate(f, executor=pool, asynchronous=True, method="default")
+    assert len(result.X.unique(dim=0)) == next(numbers) == 24
+    assert float(result.mean) == pytest.approx((math.e - 1) ** 2, rel=1e-3)
+
+
+@pytest.mark.parametrize("ending", ["callback", "error"])
+def test_an_asynchronous_run_that_ends_early_keeps_the_calls_under_way(ending):
+    numbers = iter(range(100))
+
+    def f(x):
+        return height(x) / (next(numbers) != 2 or ending == "callback")
+
+    with ThreadPoolExecutor(4) as pool:
+        options = {"executor": pool, "asynchronous": True, "budget": 90}
+        try:
+            result = integrate(f, callback=lambda _: ending == "callback", **options)
+        except hbq.IntegrandError as error:
+            result = error.result
+    assert result.status == {"callback": "stopped", "error": "failed"}[ending]
+    assert 3 <= result.num_evaluations == next(numbers) - (ending == "error") < 89

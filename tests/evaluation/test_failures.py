@@ -2,6 +2,7 @@
 
 import json
 import math
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -104,6 +105,16 @@ def test_a_failing_tail_widens_an_expectation_an_evidence_and_a_probability():
     assert 0.05 < float(evidence.std) < 0.3
 
 
+def test_a_failing_value_of_a_discrete_input_is_a_region_of_its_own():
+    law = stats.binom(10, 0.3)
+    result = hbq.expectation(
+        Solver(lambda X: X[:, 0] == 3, lambda X: X[:, 0]), law, on_failure="missing"
+    )
+    assert result.failed.tolist() == [[3]]
+    assert result.failed_share == pytest.approx(law.pmf(3), abs=0.005)
+    assert float(result.std) > law.pmf(3)
+
+
 def test_nan_where_a_model_is_undefined_may_count_as_zero_likelihood():
     def log_likelihood(x):
         return -((x.log() + 1) ** 2) / (2 * 0.1**2)
@@ -193,6 +204,7 @@ def test_what_is_not_the_points_fault_ends_the_run_under_any_policy():
     for f, options, message in [
         (hbq.Command(["./absent"]), {}, "cannot start"),
         (hbq.Command(["./absent", "{x3}"]), {}, "but the axes are"),
+        (hbq.Command([sys.executable, "-Sc", "raise SystemExit(143)"]), {}, "SIGTERM"),
         (lambda X: X.T, {}, "returned shape"),
         (exp_sum, {"executor": closed}, "after shutdown"),
     ]:

@@ -1,3 +1,4 @@
+import errno
 import json
 import math
 import os
@@ -7,6 +8,7 @@ import signal
 import struct
 import tempfile
 import time
+import warnings
 from collections import Counter
 from pathlib import Path
 
@@ -162,6 +164,12 @@ def test_a_journal_that_does_not_fit_is_refused_by_name_and_untouched(tmp_path, 
     assert path.read_bytes() == content
 
 
+@pytest.mark.parametrize("ending", [b"\r\n", b"\r"])
+def test_other_line_ends_lose_no_record(tmp_path, ending):
+    (tmp_path / "j").write_bytes(FIXTURE.read_bytes().replace(b"\n", ending))
+    assert len(read(tmp_path / "j", LINE)) == len(lines(FIXTURE)) - 1
+
+
 def test_a_folder_or_an_oversized_file_is_refused(tmp_path, monkeypatch):
     with pytest.raises(hbq.JournalError, match="not a regular file"):
         Journal(tmp_path, LINE)
@@ -293,3 +301,57 @@ def test_a_failing_write_stops_the_run_and_loses_nothing(tmp_path, unbroken):
     f = Counted()
     assert_same(integrate(f, tmp_path / "j"), unbroken)
     assert f.count == unbroken.num_evaluations - written
+
+
+@posix_only
+def test_values_of_another_command_are_warned_of_by_both_names(tmp_path):
+    def run(value, budget):
+        command = hbq.Command(["sh", "-c", f"echo {value}"])
+        hbq.integrate(command, 0, 1, budget=budget, checkpoint=tmp_path / "j")
+
+    with warnings.catch_warnings(action="error"):
+        with pytest.raises(hbq.IntegrandError):
+            run("typo", 2)  # leaves no value behind
+        run(1, 2)
+        run(1, 3)
+    for _ in range(2):
+        with pytest.warns(
+            UserWarning, match="of `sh -c 'echo 1'`, but this run has `sh -c 'echo 2'`"
+        ):
+            run(2, 4)
+
+
+def hold_without_flock(path, code):
+    import fcntl
+
+    def refuse(*_):
+        raise OSError(code, os.strerror(code))
+
+    fcntl.flock = refuse
+    with Journal(path, LINE) as journal:
+        with pytest.raises(hbq.JournalError, match=r"in use.*delete .*j\.owner"):
+            Journal(path, LINE)
+        journal.append([Record((len(journal.records) / 4,), (1.0,))])
+        if len(journal.records) == 1:
+            processes.die(None)
+
+
+@posix_only
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
+def test_without_flock_a_journal_is_still_locked_and_resumes_after_a_kill(tmp_path, code):
+    (tmp_path / "j.lock").touch()  # as a run on a machine with flock leaves it
+    for exit_code in (-signal.SIGKILL, 0):
+        with child(hold_without_flock, tmp_path / "j", code) as process:
+            process.join(PATIENCE)
+            assert process.exitcode == exit_code
+    assert len(read(tmp_path / "j", LINE)) == 2
+    assert not (tmp_path / "j.owner").exists()
+
+
+def test_a_point_is_pending_until_it_fails_or_is_abandoned(tmp_path):
+    a, b, c = (0.1,), (0.2,), (0.3,)
+    with Journal(tmp_path / "j", LINE) as journal:
+        journal.append([Record(a), Record(b), Record(c), Record(a, failure="diverged")])
+        journal.append([Record(b, abandoned=True), Record(c, abandoned=True), Record(c)])
+    with Journal(tmp_path / "j", LINE) as journal:
+        assert (journal.pending, journal.outcomes) == ([c], [Record(a, failure="diverged")])

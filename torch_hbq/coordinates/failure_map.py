@@ -23,6 +23,7 @@ from scipy.spatial import KDTree
 from scipy.special import expit
 from torch import Tensor
 
+from torch_hbq.coordinates.cells import Cells
 from torch_hbq.coordinates.charts import Chart
 from torch_hbq.coordinates.charts.scores import log_bell
 from torch_hbq.coordinates.marginals import unit_of
@@ -80,17 +81,23 @@ class FailureMap:
     def covers(self, X: Tensor) -> Tensor:
         """Which of ``q x d`` points of the cube lie in a failing region."""
         view, regional = self._fit
+        in_cell = X.new_zeros(len(X), dtype=torch.bool)
+        if self._failed_cells:
+            cells = map(tuple, self._cells.locate(X).tolist())
+            in_cell = in_cell.new_tensor([cell in self._failed_cells for cell in cells])
         if not (regional.any() and len(X)):
-            return X.new_zeros(len(X), dtype=torch.bool)
+            return in_cell
         points, (good, failed) = _array(X) @ view, self._trees
-        return torch.as_tensor(failed.query(points)[0] < good.query(points)[0], device=X.device)
+        return in_cell | in_cell.new_tensor(failed.query(points)[0] < good.query(points)[0])
 
     @cached_property
     def share(self) -> float:
         """The failing regions' share of the probability, or of the volume."""
         if not len(self.good):
             return float(len(self.failed) > 0)
-        return float(self.nodes.shares[self.covered].sum()) if len(self.regional) else 0.0
+        if not (len(self.regional) or self._failed_cells):
+            return 0.0
+        return float(self.nodes.shares[self.covered].sum())
 
     @cached_property
     def covered(self) -> Tensor:
@@ -117,6 +124,17 @@ class FailureMap:
         weighted = self.is_law or bool(chart.box.width.isfinite().all())
         shares = (log_volumes + chart.log_weight(X) if weighted else log_volumes).softmax(0)
         return Nodes(X, shares)
+
+    @cached_property
+    def _cells(self) -> Cells:
+        return Cells(self.chart.steps)
+
+    @cached_property
+    def _failed_cells(self) -> set[tuple[int, ...]]:
+        """If all inputs are discrete, each failure is a region: it has a probability of its own."""
+        if not (len(self.failed) and self._cells.fill_cube):
+            return set()
+        return set(map(tuple, self._cells.locate(self.failed).tolist()))
 
     @cached_property
     def _fit(self) -> tuple[Array, Array]:

@@ -28,12 +28,17 @@ __all__ = ["Command"]
 
 TAIL_BYTES = 2**16
 SHOWN_CHARACTERS = 300
-# How a program ends after Ctrl-C or SIGTERM: by the signal, or through a shell that reports it.
-INTERRUPTED = (-signal.SIGINT, 128 + signal.SIGINT, -signal.SIGTERM, 128 + signal.SIGTERM)
+# How a program ends after Ctrl-C: by the signal, or through a shell that reports it.
+INTERRUPTED = (-signal.SIGINT, 128 + signal.SIGINT)
+TERMINATED = (-signal.SIGTERM, 128 + signal.SIGTERM)
 
 
 class _TransientError(SimulatorError):
     """A failure that another attempt may not have."""
+
+
+class _TerminatedError(_TransientError):
+    """Something else, such as a scheduler, has ended an attempt."""
 
 
 @dataclass(frozen=True)
@@ -90,7 +95,8 @@ class Command(Simulator):
             return self._attempt(arguments)
         except _TransientError as error:
             attempts = f" (the last of {self.retries + 1} attempts)" if self.retries else ""
-            raise SimulatorError(f"`{shlex.join(arguments)}` {error}{attempts}") from None
+            kind = UnavailableError if isinstance(error, _TerminatedError) else SimulatorError
+            raise kind(f"`{shlex.join(arguments)}` {error}{attempts}") from None
 
     def describe(self) -> str:
         return shlex.join(os.fspath(argument) for argument in self.arguments)
@@ -125,6 +131,8 @@ class Command(Simulator):
                 raise _TransientError(f"took longer than {self.timeout:g} s") from None
             if code in INTERRUPTED:
                 raise UnavailableError(f"`{shlex.join(arguments)}` was interrupted")
+            if code in TERMINATED:
+                raise _TerminatedError("was ended by SIGTERM")
             if code:
                 ending = f"exited with code {code}" if code > 0 else f"died of signal {-code}"
                 said = (_tail(errors) or _tail(output))[-SHOWN_CHARACTERS:]

@@ -174,7 +174,9 @@ def read_journal(path: str | os.PathLike[str]) -> Contents:
 def _is_torn_header(data: bytes) -> bool:
     """Whether a file holds nothing, or just the beginning of a first line."""
     opening = f'{{"format": "{FORMAT}", "version": {VERSION},'.encode()
-    return b"\n" not in data and opening.startswith(data[: len(opening)]) and decode(data) is None
+    # Such a file is written over, so one whose line ends an editor has changed must not pass.
+    has_more = any(sign in data for sign in (b"\n", b"\r", b'{"x": ['))
+    return opening.startswith(data[: len(opening)]) and not has_more and decode(data) is None
 
 
 class Journal(Contents):
