@@ -93,6 +93,21 @@ def test_the_second_of_two_integrands_can_be_shown(ax):
     assert y == pytest.approx(-3 * x, abs=0.01)
 
 
+def test_a_complex_integrand_is_drawn_as_its_two_parts(ax):
+    result = hbq.integrate(lambda x: (1j * x[:, 0]).exp(), 0, 3, budget=16, method="bq")
+    x, y = lines(plots.partition(result, output=1, ax=ax))["surrogate"]
+    assert y == pytest.approx(np.sin(x), abs=0.01)
+    assert len(plots.overview(result).axes) == 3
+
+
+def test_a_map_is_blank_beyond_a_limit_that_is_a_function(ax):
+    upper = [1, lambda X: X[:, 0]]
+    result = hbq.integrate(lambda x: x.sum(1), [0, 0], upper, budget=16, method="bq")
+    image = plots.partition(result, ax=ax).images[0].get_array()
+    assert image.mask[-1, 0]
+    assert image[0, -1] == pytest.approx(1, abs=0.1)
+
+
 @pytest.fixture(scope="module")
 def evidence():
     """A standard normal prior and one observation of 2 with unit noise: N(1, 1/2) a posteriori."""

@@ -78,7 +78,7 @@ def bins_of(result: Result, place: int, draws: np.ndarray, count: int) -> np.nda
 def leaves_of(result: Result, output: int) -> list[LeafSummary]:
     """The leaves of one integrand, of which there must be some."""
     check_instance("result", result, Result)
-    check_count("output", output, least=0, most=result.mean.numel() - 1)
+    check_count("output", output, least=0, most=result._as_real().mean.numel() - 1)
     leaves = [leaf for leaf in result.leaves if leaf.output == output]
     if not leaves:
         raise ValueError("the result has no evaluations to plot")

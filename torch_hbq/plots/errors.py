@@ -34,7 +34,7 @@ def convergence(
     """
     leaves_of(result, 0)  # It raises if there is nothing to plot.
     if reference is not None:
-        reference = check_number("reference", float(reference))
+        reference = check_number("reference", complex(reference).real)
     ax = axes_or_new(ax)
     counts, means, stds = np.array([(s.num_evaluations, s.mean, s.std) for s in result.history]).T
     half = HALF_WIDTH * stds

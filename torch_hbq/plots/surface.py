@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_hbq.coordinates.region import Region
 from torch_hbq.plots.canvas import as_array
 from torch_hbq.run.result import Result
 
@@ -26,6 +27,7 @@ class Surface:
     """
 
     def __init__(self, result: Result, output: int) -> None:
+        result = result._as_real()
         self._model, self._output = result.model, output
         self._domain = result.model.processes[output].domain
         self._logarithmic = result.logarithmic
@@ -39,8 +41,18 @@ class Surface:
 
     @torch.no_grad()
     def predict(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The surrogate's ``n`` means and standard deviations at ``n x d`` points."""
+        """The surrogate's ``n`` means and standard deviations at ``n x d`` points.
+
+        They are NaN beyond limits that are functions.
+        """
         X = torch.as_tensor(points, device=self._domain.device)
+        inside = self._domain.contains(X) | (not isinstance(self._domain, Region))
+        moments = np.full((2, len(X)), np.nan)
+        if inside.any():
+            moments[:, inside.cpu().numpy()] = self._predict(X[inside])
+        return moments[0], moments[1]
+
+    def _predict(self, X: Tensor) -> tuple[np.ndarray, np.ndarray]:
         parts = [self._model.posterior(chunk, [self._output]) for chunk in X.split(CHUNK)]
         mean, variance = (
             torch.cat([getattr(part, name) for part in parts]).squeeze(-1)
