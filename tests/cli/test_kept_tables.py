@@ -122,6 +122,8 @@ def test_evaluations_that_only_resemble_a_summary_are_kept():
     noted = with_column("note", [None, "max steps reached", None, "Maximum load"], 3)
     assert numbers(read(as_csv(noted))) == EXPECTED
     assert len(read("x1,value\n0,0\n1,2\n0.2,0.4\n0.8,1.6\n0.5,1").rows) == 5
+    assert len(read("x1,value\n0.00000,7\n1.00000,7\n0.26000,7\n0.42000,7").rows) == 4
+    assert len(read("x1,value\n0.000,0.000\n0.000,0.000\n1.000,2.000\n1.000,2.000").rows) == 4
     centre = [*with_column("run", [1, 2, 3, 4]), [5, *MEANS]]
     assert len(read(as_csv(centre)).rows) == 5
 

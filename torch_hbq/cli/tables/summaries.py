@@ -18,6 +18,8 @@ __all__ = ["find_summaries"]
 
 # A row without a label is taken for a summary only if a coincidence is this rare.
 MAX_CHANCE = 1e-3
+# However many digits one column matches, it may be the centre of a design. So two must.
+LEAST_CHANCE = 0.02
 # Without labels, we look for a total and an average below at least three rows.
 MAX_UNLABELLED, LEAST_SUMMED = 2, 3
 
@@ -109,7 +111,7 @@ class _Statistics:
         """How often an evaluation would match as well as ``line`` does, or None for no match."""
         chance = 1.0
         for place in places:
-            number, (statistics, spread) = self._numbers.find(line, place), self._of(place)
+            number, (statistics, seen) = self._numbers.find(line, place), self._of(place)
             if number is None:
                 continue
             reaches = [
@@ -119,16 +121,18 @@ class _Statistics:
             ]
             if not reaches:
                 return None
-            chance *= min(1.0, 2 * reaches[0] / spread) if spread else 1.0
+            # Few levels, or one that is met again, are the marks of a design and prove nothing.
+            if len(seen) >= LEAST_SUMMED and number.value not in seen:
+                chance *= min(max(2 * reaches[0] / (max(seen) - min(seen)), LEAST_CHANCE), 1.0)
         return chance
 
     @np.errstate(all="ignore")
-    def _compute(self, place: int) -> tuple[list[tuple[float, float]], float]:
-        """A column's statistics, each with the error that rounding allows, and its range."""
+    def _compute(self, place: int) -> tuple[list[tuple[float, float]], set[float]]:
+        """A column's statistics, each with the error that rounding allows, and its numbers."""
         cells = (self._numbers.find(line, place) for line in self._lines)
         finite = [number for number in cells if number and math.isfinite(number.value)]
         if len(finite) < 2:
-            return [], 0.0
+            return [], set()
         values, units = np.array(finite).T
         error = units.min() / 2 + 1e-12 * np.abs(values).max()
         found = [(values.mean(), error), (values.sum(), 2 * error * len(values) ** 0.5)]
@@ -136,4 +140,4 @@ class _Statistics:
             others = [np.median(values), values.min(), values.max(), len(values)]
             others += [each(values, ddof=ddof) for each in (np.std, np.var) for ddof in (0, 1)]
             found += [(value, error) for value in others]
-        return [(float(value), float(error)) for value, error in found], float(np.ptp(values))
+        return [(float(value), float(error)) for value, error in found], set(values.tolist())
