@@ -55,6 +55,10 @@ def test_limits_may_be_bare_numbers_and_the_method_a_bare_name(tmp_path):
         ('[problem]\nnmae = "sir"', "problem: unknown key 'nmae'; did you mean 'name'?"),
         (f"{INTEGRAND}vectorised = true", "did you mean 'vectorized'?"),
         (f"{PROBLEM}budget = 5", "problem: 'budget' belongs at the top"),
+        (f"timeout = 5\n{INTEGRAND}", "timeout: this belongs under [integrand]"),
+        (f"{INTEGRAND}umbridge.timeout = 5", "umbridge.timeout: this belongs under [integrand]"),
+        (f'on_failure = "skip"\n{PROBLEM}', "on_failure: should be 'raise', 'missing' or 'zero'"),
+        (f"asynchronous = true\n{PROBLEM}", "asynchronous needs dask, or more than one of"),
         ("[problem]", "problem.name: this key is required"),
         ('problem = "sir"', "problem: should be a table, not 'sir'"),
         (f"method = 3\n{PROBLEM}", "method: should be a table, not 3"),
@@ -86,6 +90,7 @@ def test_a_mistake_is_named_with_its_key(tmp_path, content, message):
 TYPED = """\
 budget = 1000  # Matérn's "kernel"
 rtol = 0.5
+on_failure = "zero"
 checkpoint = 'C:\\runs\\data # True.journal'
 method = "bq"
 
@@ -108,6 +113,7 @@ HABITS = [
     ("= true", "= True"),
     ("'C:\\runs\\data # True.journal'", '"C:\\runs\\data # True.journal"'),
     ('"bq"', "bq"),
+    ("zero", "Zero"),
     ('"Normal"', "Normal"),
     ('"f.py:f"', "\u201cf.py:f\u201d"),
     ('["sag"]', '"sag"'),
@@ -135,6 +141,7 @@ def test_any_mixture_of_typing_habits_gives_the_same_config(
     config = load(tmp_path_factory.getbasetemp(), text.replace("\n", newline).encode(encoding))
     assert (config.budget, config.rtol, config.method) == (1000, 0.5, {"preset": "bq"})
     assert config.checkpoint == r"C:\runs\data # True.journal"
+    assert config.on_failure == "zero"
     table, (load_entry,) = config.integrand, config.integrand.distribution
     assert (table.function, table.numpy, table.outputs) == ("f.py:f", True, ["sag"])
     assert (load_entry.type, load_entry.truncate) == ("Normal", [-float("inf"), 0.5])

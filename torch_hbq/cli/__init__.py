@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from torch_hbq.cli import ask, bench, demo, estimate, run, tell
+from torch_hbq.cli import abandon, ask, bench, demo, estimate, run, status, tell
 
 __all__ = ["app"]
 
@@ -22,6 +22,8 @@ app = typer.Typer(
 app.command()(run.run)
 app.command()(ask.ask)
 app.command()(tell.tell)
+app.command()(abandon.abandon)
+app.command()(status.status)
 app.command()(estimate.estimate)
 app.command()(bench.bench)
 app.command()(demo.demo)

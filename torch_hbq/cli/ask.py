@@ -47,7 +47,7 @@ def ask(
             save_table(output, point_rows(*table), "--pending lists the points again")
         return
     if pending:
-        reason = "every point that was asked for has its value"
+        reason = "no point is pending"
     elif campaign.run.done:
         reason = campaign.run.result().advice
     else:

@@ -28,11 +28,13 @@ class Table(BaseModel):
 
 
 def as_meant(value: Any, hint: Any) -> Any:
-    """``value`` in the type ``hint`` if it only has another spelling: "0.5", 1e3 or "true"."""
+    """``value`` in the type ``hint`` if it only has another spelling: "0.5", 1e3 or "Fit"."""
     if isinstance(value, list):
         return [as_meant(item, hint) for item in value]
     kinds = _kinds(hint)
     if isinstance(value, str) and str not in kinds:
+        if value.lower() in kinds:  # one of a Literal's words
+            return value.lower()
         if bool in kinds:
             return {"true": True, "false": False}.get(value.lower(), value)
         if (int in kinds or float in kinds) and (
@@ -85,6 +87,10 @@ def _first_mistake(error: ValidationError, schema: type[Table]) -> ConfigError:
         if detail["type"] == "extra_forbidden":
             *parents, key = map(str, detail["loc"])
             table = _table_at(schema, parents)
+            homes = [name for name, t in _inner_tables(schema).items() if key in t.model_fields]
+            # Only the outer table is suggested for a key in one of its own, such as umbridge.
+            if homes and parents[:1] in ([], homes[:1]) and key not in schema.model_fields:
+                return ConfigError(f"{_dotted([*parents, key])}: this belongs under [{homes[0]}]")
             if parents and key in schema.model_fields:
                 where = _dotted(parents)
                 return ConfigError(f"{where}: {key!r} belongs at the top, above the first table")
@@ -94,10 +100,17 @@ def _first_mistake(error: ValidationError, schema: type[Table]) -> ConfigError:
 
 def _table_at(schema: type[Table], keys: Iterable[str]) -> type[Table]:
     for key in keys:
-        hint: Any = schema.model_fields[key].annotation
-        options = get_args(hint) or [hint]
-        schema = next(t for t in options if isinstance(t, type) and issubclass(t, Table))
+        schema = _inner_tables(schema)[key]
     return schema
+
+
+def _inner_tables(schema: type[Table]) -> dict[str, type[Table]]:
+    return {
+        key: kind
+        for key, field in schema.model_fields.items()
+        for kind in _kinds(field.annotation)
+        if isinstance(kind, type) and issubclass(kind, Table)
+    }
 
 
 def _dotted(keys: Iterable[str | int], start: str = "") -> str:

@@ -39,11 +39,12 @@ def build_distributions(tables: Sequence[MarginalTable], where: str) -> Any:
     return factors[0] if len(factors) == 1 else factors
 
 
-def _factors(tables: Sequence[EntryTable], where: str) -> list[Factor]:
+def _factors(tables: Sequence[EntryTable], where: str) -> list[Any]:
     return [_build(table, f"{where}[{place}]") for place, table in enumerate(tables)]
 
 
-def _build(table: EntryTable, where: str) -> Factor:
+def _build(table: EntryTable, where: str) -> Any:
+    """A checked input: a plain distribution if it can be, since a journal stores those."""
     make = _maker(table, where)
     signature = inspect.signature(make)
     accepted = [key for key in signature.parameters if key != "validate_args"]
@@ -55,9 +56,9 @@ def _build(table: EntryTable, where: str) -> Factor:
     try:
         values = {k: torch.tensor(v, dtype=torch.float64) for k, v in table.parameters.items()}
         signature.bind(**values)
-        factor = read_factor(table.type, make(**values))
+        factor = read_factor(table.type, plain := make(**values))
         if table.truncate is None:
-            return factor
+            return plain
         lower, upper = factor.chart.box.lower.new_tensor(table.truncate)
         return Factor(f"truncated {factor.name}", Truncated(factor.chart, lower, upper))
     except (TypeError, ValueError, RuntimeError) as error:
@@ -96,5 +97,6 @@ def _categorical(probs: Tensor, values: Tensor | None = None) -> Any:
     return stats.rv_discrete(values=(values.numpy(), categorical.probs.numpy()))
 
 
-def _mixture(components: Sequence[Factor], weights: Tensor) -> Factor:
-    return Factor(MIXTURE, mixture_of([each.chart for each in components], weights))
+def _mixture(components: Sequence[Any], weights: Tensor) -> Factor:
+    charts = [read_factor(MIXTURE, each).chart for each in components]
+    return Factor(MIXTURE, mixture_of(charts, weights))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from enum import IntEnum
@@ -22,6 +23,7 @@ class ExitCode(IntEnum):
     BAD_INPUT = 2  # As for a bad command-line option.
     NO_POINTS = 3
     WRITE_FAILED = 4
+    INTERRUPTED = 130  # As a shell reports it: 128 plus the signal's number.
 
 
 class ConfigError(ValueError):
@@ -53,7 +55,7 @@ def warn(message: str) -> None:
     typer.echo(f"warning: {message}", err=True)
 
 
-def fail(message: str, code: ExitCode) -> NoReturn:
+def fail(message: str, code: int) -> NoReturn:
     """Print ``message`` on standard error, and end the command."""
     typer.echo(f"error: {message}", err=True)
     raise typer.Exit(int(code))
@@ -61,9 +63,14 @@ def fail(message: str, code: ExitCode) -> NoReturn:
 
 @contextmanager
 def reporting(source: Path, table: Path | None = None) -> Iterator[None]:
-    """End the command with one message if the file ``source``, a table or a journal is at fault."""
+    """End the command with one message if the file ``source``, a table or a journal is at fault.
+
+    Meanwhile, the library's warnings are printed without the line of code that gave them.
+    """
     try:
-        yield
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: warn(str(message))
+            yield
     except ConfigError as error:
         fail(f"{source}: {error}", ExitCode.BAD_INPUT)
     except TableError as error:

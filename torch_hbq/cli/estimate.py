@@ -14,6 +14,7 @@ from torch_hbq.cli.errors import ExitCode, fail, reporting
 from torch_hbq.cli.options import (
     DecimalOption,
     JsonOption,
+    OnFailure,
     SheetOption,
     SkipEmptyOption,
     TableArgument,
@@ -32,6 +33,7 @@ from torch_hbq.cli.table_files import read_aloud
 from torch_hbq.cli.tables import Table, TableError
 from torch_hbq.support.names import check_names
 from torch_hbq.support.numbers import parse_number
+from torch_hbq.support.status import Status
 
 if TYPE_CHECKING:
     from torch_hbq.cli.existing_runs import Runs
@@ -64,6 +66,10 @@ def estimate(
             metavar="CONFIG", help="A config with the inputs' distribution, in place of --axis."
         ),
     ] = None,
+    on_failure: Annotated[
+        OnFailure | None,
+        typer.Option(help="For a value such as NaN, #N/A or none: refuse it, bridge it, or use 0."),
+    ] = None,
     skip_empty: SkipEmptyOption = False,
     decimal: DecimalOption = None,
     sheet: SheetOption = None,
@@ -87,15 +93,21 @@ def estimate(
     read = partial(read_aloud, results, decimal=decimal, sheet=sheet, skip_empty=skip_empty)
     with reporting(inputs or results, results):
         if inputs is None:
-            runs = _in_box(read(names, values), [ends for _, ends in axes], method, deviation)
+            policy = str(on_failure or OnFailure.RAISE)
+            table = read(names, values, failures=policy != OnFailure.RAISE)
+            runs = _in_box(table, [ends for _, ends in axes], method, deviation, policy)
         else:
-            runs = _under_config(load_config(inputs, RunConfig), read, values, method, deviation)
+            config = load_config(inputs, RunConfig)
+            config = config.model_copy(update={"on_failure": str(on_failure or config.on_failure)})
+            read = partial(read, failures=config.on_failure != OnFailure.RAISE)
+            runs = _under_config(config, read, values, method, deviation)
         questions.check(runs.start())
         result = runs.result(**questions.event)
         answers = Answers(questions.event)
-        if questions.about_output:
+        if questions.about_output and result.status is not Status.FAILED:
             answers = questions.answered(runs.result() if answers.event else result)
     typer.echo((report.as_json if json else report.as_text)(result, None, answers))
+    report.exit_if_failed(result)
     if plot is not None:
         save_picture(result, None, plot, answers)
 
@@ -141,12 +153,14 @@ def _limits(table: Table, given: list[Ends | None]) -> list[Ends]:
     return limits
 
 
-def _in_box(table: Table, given: list[Ends | None], method: str | None, noise: Noise) -> "Runs":
+def _in_box(
+    table: Table, given: list[Ends | None], method: str | None, noise: Noise, on_failure: str
+) -> "Runs":
     lower, upper = zip(*_limits(table, given or [None] * len(table.axes)), strict=True)
 
     from torch_hbq.cli.existing_runs import Runs
 
-    return Runs.in_box(table, lower, upper, method or "default", noise)
+    return Runs.in_box(table, lower, upper, method or "default", noise, on_failure)
 
 
 def _under_config(

@@ -34,23 +34,35 @@ def starter(config: RunConfig, method: Method, **changes: Any) -> Starter:
 
 @dataclass(frozen=True)
 class Runs:
-    """A simulator's ``n x d`` points and ``n x m`` values, with any noise of their own."""
+    """A simulator's ``n x d`` points and ``n x m`` values, with any noise of their own.
+
+    ``failures`` has each point that gave no value, with the cause.
+    """
 
     start: Starter
     X: Any
     Y: Any
     noise: torch.Tensor | None = None
+    failures: Sequence[tuple[Sequence[float], str]] = ()
 
     @classmethod
     def in_box(
-        cls, table: Table, lower: Sequence[float], upper: Sequence[float], method: str, noise: Noise
+        cls,
+        table: Table,
+        lower: Sequence[float],
+        upper: Sequence[float],
+        method: str,
+        noise: Noise,
+        on_failure: Any,
     ) -> Runs:
         """A table's rows, within limits."""
         eager = replace(_preset(method), eager_splits=True)
 
         def start() -> Integrator:
             try:
-                run = Integrator(lower, upper, budget=1, method=eager, noise=noise)
+                run = Integrator(
+                    lower, upper, budget=1, method=eager, noise=noise, on_failure=on_failure
+                )
             except ValueError as error:
                 fail(str(error), ExitCode.BAD_INPUT)
             run.ledger.domain.names = tuple(table.axes)
@@ -78,26 +90,31 @@ class Runs:
         if not rows:
             raise TableError("no row has a value")
         # As in ``tell``, a table's own noise column takes the place of the config's number.
-        if noise is None and rows[0].noise is None:
+        if noise is None and all(row.noise is None for row in rows):
             noise = config.noise
         lower, upper = box.lower.tolist(), box.upper.tolist()
         return cls._of_rows(start, [into_limits(row, lower, upper) for row in rows], noise)
 
     @classmethod
     def _of_rows(cls, start: Starter, rows: list[Row], noise: Noise) -> Runs:
+        failures = [(row.x, row.failure) for row in rows if row.failure]
+        if not (rows := [row for row in rows if not row.failure]):
+            raise TableError("no row has a value")
         own_noise = [row.noise for row in rows if row.noise is not None]
         if own_noise and noise is not None:
             raise TableError("the table has a noise column, so --noise cannot be given too")
         if not noise:
             _check_repeats(rows)
         deviations = torch.tensor(own_noise, dtype=torch.float64) if own_noise else None
-        return cls(start, [row.x for row in rows], [row.y for row in rows], deviations)
+        return cls(start, [row.x for row in rows], [row.y for row in rows], deviations, failures)
 
     def result(self, **event: float) -> Result:
         """The integral or the mean, or else the probability ``below`` or ``above`` a threshold."""
         try:
             run = self.start(**event)
             run.tell(self.X, self.Y, self.noise)
+            for point, cause in self.failures:
+                run.fail([point], cause)
             return run.result()
         except ValueError as error:
             fail(str(error), ExitCode.BAD_INPUT)

@@ -14,6 +14,14 @@ class DecimalMark(StrEnum):
     COMMA = ","
 
 
+class OnFailure(StrEnum):
+    """What a failed evaluation means."""
+
+    RAISE = "raise"
+    MISSING = "missing"
+    ZERO = "zero"
+
+
 ConfigArgument = Annotated[Path, typer.Argument(help="A TOML file with the limits and the budget.")]
 TableArgument = Annotated[
     Path, typer.Argument(help="A table of points and their values: text or .xlsx.")

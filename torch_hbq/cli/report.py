@@ -4,9 +4,13 @@ from __future__ import annotations
 
 import json
 import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+from torch_hbq.cli.errors import ExitCode, fail
 from torch_hbq.support.digits import significant_digits
+from torch_hbq.support.names import default_axes
+from torch_hbq.support.status import Status
 
 if TYPE_CHECKING:
     from torch_hbq.analysis import ParameterPosterior
@@ -16,10 +20,35 @@ if TYPE_CHECKING:
 
 LEVEL = 0.95
 LABEL_WIDTH = 13
+SHOWN_FAILURES, SHOWN_CHARACTERS = 5, 120
+
+# The cause of each failure, by its point.
+Failures = Mapping[tuple[float, ...], str]
 
 
-def as_json(result: Result, reference: float | None = None, answers: Answers | None = None) -> str:
+class Progress(NamedTuple):
+    """What a journal holds, and the budget of its run if that is known."""
+
+    values: int
+    failures: Failures
+    pending: int
+    budget: int | None
+
+
+def exit_if_failed(result: Result) -> None:
+    """End the command if the run was given up, after its result has been printed."""
+    if result.status is Status.FAILED:
+        fail(result.advice, ExitCode.INTEGRAND_FAILED)
+
+
+def as_json(
+    result: Result,
+    reference: float | None = None,
+    answers: Answers | None = None,
+    progress: Progress | None = None,
+) -> str:
     """One JSON object on one line. A number that is not finite becomes ``null``."""
+    is_complex, result = result.mean.is_complex(), result._as_real()
     record: dict[str, Any] = {
         "estimate": _finite(result.mean.tolist()),
         "std": _finite(result.std.tolist()),
@@ -33,6 +62,14 @@ def as_json(result: Result, reference: float | None = None, answers: Answers | N
         "reference": reference,
         "logarithmic": result.logarithmic,
     }
+    if is_complex:
+        record["complex"] = True
+    if (failures := _failures(result, progress)) or progress:
+        record["failed"] = [{"x": x, "cause": cause} for x, cause in failures.items()]
+        record["failed_share"] = result.failed_share
+    if progress is not None:
+        spent = progress.values + len(progress.failures)
+        record |= {"spent": spent, "pending": progress.pending, "budget": progress.budget}
     if posterior := _posterior(result):
         moments = {"mean": posterior.mean, "covariance": posterior.covariance}
         record["posterior"] = {name: _finite(value.tolist()) for name, value in moments.items()}
@@ -46,8 +83,15 @@ def as_json(result: Result, reference: float | None = None, answers: Answers | N
     return json.dumps(record)
 
 
-def as_text(result: Result, reference: float | None = None, answers: Answers | None = None) -> str:
+def as_text(
+    result: Result,
+    reference: float | None = None,
+    answers: Answers | None = None,
+    progress: Progress | None = None,
+) -> str:
     """An aligned table, with as many digits as the uncertainty warrants."""
+    is_complex, result = result.mean.is_complex(), result._as_real()
+    failures = _failures(result, progress)
     means, stds = (each.reshape(-1).tolist() for each in (result.mean, result.std))
     lows, highs = (end.reshape(-1).tolist() for end in result.interval(LEVEL))
     estimates, intervals = [], []
@@ -61,9 +105,14 @@ def as_text(result: Result, reference: float | None = None, answers: Answers | N
         label: ", ".join(estimates),
         f"{LEVEL:.0%} interval": ", ".join(intervals),
         "evaluations": result.num_evaluations,
+        **({"failed": len(failures)} if failures else {}),
         "leaves": len(result.leaves),
         "status": f"{result.status.value}: {result.advice}",
     }
+    if is_complex:
+        rows = {"complex": "the real parts, then the imaginary parts", **rows}
+    if progress is not None:
+        rows = {"progress": _progress_text(progress), **rows}
     for side, threshold in event.items():
         rows = {"event": f"a value {side} {threshold:.15g}", **rows}
     if posterior := _posterior(result):
@@ -79,7 +128,35 @@ def as_text(result: Result, reference: float | None = None, answers: Answers | N
     blocks = ["\n".join(f"{label:<{width}} {value}" for label, value in rows.items())]
     for place, study in enumerate(() if answers is None else answers.studies, start=1):
         blocks.append(f"output {place}\n{study}" if result.mean.dim() else str(study))
+    if failures:
+        blocks.append(_failures_text(failures, result._domain.names))
     return "\n\n".join(blocks)
+
+
+def _failures(result: Result, progress: Progress | None) -> Failures:
+    # A journal keeps its failures even for a run with on_failure="raise", which would retry them.
+    if progress is not None:
+        return progress.failures
+    return dict(zip(map(tuple, result.failed.tolist()), result.failure_causes, strict=True))
+
+
+def _progress_text(progress: Progress) -> str:
+    spent = progress.values + len(progress.failures)
+    budget = "" if progress.budget is None else f" of {progress.budget}"
+    return f"{spent}{budget} evaluations made, {progress.pending} pending"
+
+
+def _failures_text(failures: Failures, names: Sequence[str]) -> str:
+    shown = list(failures.items())[-SHOWN_FAILURES:]
+    lines = ["failures" if len(shown) == len(failures) else f"the last {len(shown)} failures"]
+    for x, cause in shown:
+        pairs = zip(names or default_axes(len(x)), x, strict=True)
+        point = ", ".join(f"{name} = {value:.6g}" for name, value in pairs)
+        # A program's last words say the most.
+        words = " ".join("".join(c if c.isprintable() else " " for c in cause).split())
+        cut = len(words) > SHOWN_CHARACTERS
+        lines.append(f"  {point}: {'...' * cut}{words[-SHOWN_CHARACTERS:]}")
+    return "\n".join(lines)
 
 
 def _quantile_record(level: float, quantile: Result) -> dict[str, Any]:

@@ -113,10 +113,12 @@ class IntegrandTable(Table):
             raise ValueError("give either lower and upper, or a distribution, or a prior")
         if "start" in given and "prior" not in given:
             raise ValueError("start applies only to a prior")
-        owners = {"function": ("numpy", "vectorized"), "command": ("timeout", "retries")}
+        owners = {"function": ("numpy", "vectorized"), "command": ("retries",)}
         for owner, keys in owners.items():
             if owner not in given and (stray := given.intersection(keys)):
                 raise ValueError(f"{min(stray)} applies only to a {owner}")
+        if "timeout" in given and not given & {"command", "umbridge"}:
+            raise ValueError("timeout applies only to a command or to umbridge")
         if self.names and column_names(self.prior or self.distribution or ()):
             raise ValueError("give either names, or a name in each entry of the distribution")
         if self.names is not None and len(self.names) != self.dim:
@@ -143,13 +145,15 @@ class RunConfig(Table):
     batch_size: int | None = Field(default=None, ge=1)
     workers: int = Field(default=1, ge=1, le=MAX_WORKERS)
     dask: str | None = Field(default=None, min_length=1)
+    asynchronous: bool = False
+    on_failure: Literal["raise", "missing", "zero"] = "raise"
     problem: ProblemTable | None = None
     integrand: IntegrandTable | None = None
     method: MethodTable = Field(default_factory=dict)
 
     def run_settings(self) -> dict[str, Any]:
         """The keys that go to an `Integrator` as they are."""
-        return self.model_dump(include={"budget", "rtol", "atol", "seed", "noise"})
+        return self.model_dump(include={"budget", "rtol", "atol", "seed", "noise", "on_failure"})
 
     def journal(self, path: Path) -> Path:
         """The journal of the config at ``path``: its ``checkpoint``, or else a file beside it."""
@@ -166,6 +170,8 @@ class RunConfig(Table):
     def _has_one_executor(self) -> Self:
         if self.dask is not None and "workers" in self.model_fields_set:
             raise ValueError("give workers (on this machine) or dask (a cluster), not both")
+        if self.asynchronous and self.dask is None and self.workers == 1:
+            raise ValueError("asynchronous needs dask, or more than one of workers")
         return self
 
     @model_validator(mode="after")

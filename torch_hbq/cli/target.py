@@ -14,6 +14,7 @@ from torch.distributions import Uniform
 from torch_hbq import problems
 from torch_hbq.cli.distributions import build_distributions
 from torch_hbq.cli.errors import ConfigError, unknown
+from torch_hbq.cli.method_table import build_method
 from torch_hbq.cli.schema import IntegrandTable, ProblemTable, RunConfig
 from torch_hbq.cli.user_code import import_file, split_reference
 from torch_hbq.evaluation.command import Command
@@ -34,7 +35,13 @@ class Target:
     reference: float | None = None
 
 
-def start_run(config: RunConfig, method: Method, **changes: Any) -> Integrator:
+def method_of(config: RunConfig) -> Method | str:
+    """The method of ``config``. A plain preset keeps its name, so that a journal can note it."""
+    method = build_method(config.method)
+    return config.method.get("preset", "default") if set(config.method) <= {"preset"} else method
+
+
+def start_run(config: RunConfig, method: Method | str, **changes: Any) -> Integrator:
     """The run over the limits, distribution or prior of ``config``. No user's code is run."""
     settings = {"method": method, **config.run_settings(), **changes}
     table = config.integrand
@@ -105,9 +112,10 @@ def _command(table: IntegrandTable, folder: Path) -> Command:
 
 
 def _model(table: IntegrandTable) -> UMBridgeModel:
-    assert table.umbridge is not None
+    server = table.umbridge
+    assert server is not None
     try:
-        model = UMBridgeModel(table.umbridge.url, table.umbridge.model, table.umbridge.config)
+        model = UMBridgeModel(server.url, server.model, server.config, timeout=table.timeout)
     except (ImportError, SimulatorError) as error:
         raise ConfigError(f"integrand.umbridge: {error}") from error
     if model.dim != table.dim:

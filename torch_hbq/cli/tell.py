@@ -44,11 +44,14 @@ def tell(
                 decimal=decimal,
                 sheet=sheet,
                 skip_empty=skip_empty,
+                failures=settings.on_failure != "raise",
                 logarithmic=campaign.run.ledger.logarithmic,
             )
             new = campaign.tell(table, as_written)
-    known, pending = len(table.rows) - new, len(campaign.pending)
-    counts = f"{new} recorded, {known} known already, {pending} pending"
+    known, pending = len(table.rows) - len(new), len(campaign.pending)
+    failed = sum(record.failure is not None for record in new)
+    recorded = f"{len(new) - failed} recorded" + f", {failed} failed" * bool(failed)
+    counts = f"{recorded}, {known} known already, {pending} pending"
     typer.echo(f"{', '.join(table.values)}: {counts}", err=True)
     result = campaign.run.result()
     typer.echo(report.as_json(result) if json else report.as_text(result))

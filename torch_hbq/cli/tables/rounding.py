@@ -48,8 +48,9 @@ def restore_points(
     """
     if not (asked and rows):
         return list(rows)
-    points, exact = np.array(asked), set(asked)
-    pending = np.array([point not in told for point in asked])
+    # A point that was abandoned may have been handed out again.
+    distinct, exact = list(dict.fromkeys(asked)), set(asked)
+    points, pending = np.array(distinct), np.array([point not in told for point in distinct])
     spread = np.ptp(points, axis=0) + np.finfo(float).tiny
     restored, chances = [], {}
     for row in rows:
@@ -58,7 +59,7 @@ def restore_points(
         elif row.id is None and row.x not in exact:
             near = np.flatnonzero(_within_rounding(row, points)).tolist()
             # A point that has its value already can be meant only by a row that repeats it.
-            matches = [place for place in near if row.y in told.get(asked[place], ())]
+            matches = [place for place in near if row.y in told.get(distinct[place], ())]
             if repeat := bool(matches):
                 matches = matches[:1]
             matches = matches or [place for place in near if pending[place]]
@@ -71,7 +72,7 @@ def restore_points(
             if matches:
                 share = np.prod(np.minimum(2 * np.array(row.units), spread) / spread)
                 chances[row.number] = 0.0 if repeat else min(float(pending.sum() * share), 1.0)
-                row = replace(row, x=asked[matches[0]])
+                row = replace(row, x=distinct[matches[0]])
         restored.append(row)
     # Where every row fits a point, each is evidence for the others.
     if not (all(r.x in exact for r in restored) and np.prod([*chances.values()]) < MAX_CHANCE):
