@@ -125,6 +125,15 @@ def test_an_abandoned_point_returns_its_share_of_the_budget():
     assert record_of("status run.toml")["pending"] == 0
 
 
+def test_a_run_without_any_value_can_be_looked_at():
+    configure('on_failure = "missing"')
+    rows = ask("-n 2")
+    assert "0 of 12 evaluations made, 2 pending" in command("status run.journal").stdout
+    assert json.loads(tell(rows, ["NaN", "NaN"]).stdout)["estimate"] is None
+    assert "the table has NaN" in command("status run.toml --export all.csv").stdout
+    assert len(lines(Path("all.csv"))) == 3
+
+
 def test_a_run_in_which_everything_fails_says_so_and_has_its_exit_code():
     with_function("raise ValueError('no licence')", 'on_failure = "missing"', budget=200)
     outcome = command("run run.toml --json --sensitivity")

@@ -64,6 +64,12 @@ def test_a_column_that_may_be_no_axis_is_refused_unless_the_axes_are_named(name,
     assert len(read(content, ["length", name]).axes) == 2
 
 
+def test_a_sum_beside_the_table_is_no_axis_and_marks_no_row():
+    rows = [["length", "angle", "value"], *map(list, RUNS)]
+    rows[2] += [None, "Total", 9.68]
+    assert numbers(read(workbook(rows))) == EXPECTED
+
+
 def test_a_run_number_without_a_header_is_refused():
     with pytest.raises(TableError, match="column 1 may be an axis or the runs' numbers"):
         read(as_csv(with_column("run", [1, 2, 3, 4])[1:]))

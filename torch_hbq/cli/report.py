@@ -154,8 +154,9 @@ def _failures_text(failures: Failures, names: Sequence[str]) -> str:
         point = ", ".join(f"{name} = {value:.6g}" for name, value in pairs)
         # A program's last words say the most.
         words = " ".join("".join(c if c.isprintable() else " " for c in cause).split())
-        cut = len(words) > SHOWN_CHARACTERS
-        lines.append(f"  {point}: {'...' * cut}{words[-SHOWN_CHARACTERS:]}")
+        if len(words) > SHOWN_CHARACTERS:
+            words = "... " + words[-SHOWN_CHARACTERS:].split(" ", 1)[-1]
+        lines.append(f"  {point}: {words}")
     return "\n".join(lines)
 
 

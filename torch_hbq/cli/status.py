@@ -1,5 +1,6 @@
 """``torch-hbq status``: look at a run's journal, even while the run goes on."""
 
+import codecs
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -48,12 +49,13 @@ def status(
 
 
 def _is_journal(path: Path) -> bool:
-    """Whether a file starts as JSON does, which no TOML can."""
+    """Whether a file starts as JSON does, which no TOML can, or is named as a journal."""
     try:
         with path.open("rb") as file:
-            return file.read(4).removeprefix(b"\xef\xbb\xbf").startswith(b"{")
+            start = file.read(4).removeprefix(codecs.BOM_UTF8)
     except OSError as error:
         raise ConfigError(f"cannot read the file: {error.strerror}") from error
+    return start.startswith(b"{") or path.suffix == ".journal"
 
 
 def _journal_of(config: RunConfig, path: Path) -> Path:

@@ -92,6 +92,7 @@ def _likely_axes(grid: Grid, header: _Header, places: list[int], values: list[in
         place
         for place in places
         if not (_is_run_number(grid, header, place) or names_a_cost(names[place]))
+        and not _is_margin(grid, header, place)
     ]
     if not places:
         raise header.error("no column is left for the coordinates; name them with --axis")
@@ -110,6 +111,12 @@ def _likely_axes(grid: Grid, header: _Header, places: list[int], values: list[in
             continue
         raise header.error(f"{names[place]!r} may be an axis or {other}; name the axes with --axis")
     return places
+
+
+def _is_margin(grid: Grid, header: _Header, place: int) -> bool:
+    """Whether a column has no name and only a few cells, as where sums stand beside a table."""
+    filled = sum(bool(line.cells[place]) for line in grid.lines)
+    return not header.names[place] and 2 * filled <= len(grid.lines)
 
 
 def _is_run_number(grid: Grid, header: _Header, place: int) -> bool:
