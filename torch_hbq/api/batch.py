@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torch_hbq.coordinates.domain import Limits, as_number_tensor, as_real_tensor
+from torch_hbq.coordinates.batch_limits import BatchLimits
+from torch_hbq.coordinates.domain import Domain, Limits, as_number_tensor, as_real_tensor
 from torch_hbq.coordinates.region import varies
-from torch_hbq.evaluation.driver import check_callback, stopped
+from torch_hbq.evaluation.driver import check_callback
 from torch_hbq.evaluation.integrand import BatchError, Integrand, NotRealError, ShapeError
 from torch_hbq.run.batch_result import BatchResult
 from torch_hbq.run.errors import IntegrandError
@@ -20,9 +21,11 @@ from torch_hbq.run.evaluation_log import Noise
 from torch_hbq.run.failure_log import OnFailure
 from torch_hbq.run.integrator import Integrator
 from torch_hbq.run.lockstep import Lockstep
+from torch_hbq.run.memory import check_shared_size, check_unshared_size
 from torch_hbq.run.method import Method, as_method
-from torch_hbq.support.status import Status
-from torch_hbq.support.validation import check_count
+from torch_hbq.run.shared.batch import SharedRounds
+from torch_hbq.run.shared.hint import suggest_sharing
+from torch_hbq.support.validation import check_count, check_instance
 
 __all__ = ["integrate_batch"]
 
@@ -44,8 +47,9 @@ def integrate_batch(
     progress: bool = False,
     callback: Callable[[BatchResult], object] | None = None,
     on_failure: OnFailure = "raise",
+    shared: bool | None = None,
 ) -> BatchResult:
-    """Integrate ``B`` problems in lockstep, each over its own box and with its own tree.
+    """Integrate ``B`` problems in lockstep, each over its own box.
 
     Each round calls ``f`` once, and the problems' algebra is batched. All problems get the same
     number of points: one that is finished takes Sobol points until all are.
@@ -71,50 +75,57 @@ def integrate_batch(
             true.
         on_failure: What NaN or infinity among the values means, as in `torch_hbq.integrate`. An
             exception always ends the runs, since it does not say which problem failed.
+        shared: Whether all problems share one tree and one set of points in the unit cube, which
+            makes thousands of them cheap. By default each has its own.
 
     Raises:
         IntegrandError: If ``f`` raises, or returns NaN or infinity. Its ``result`` is a
             `BatchResult` of all that was evaluated. After a result of the wrong shape it is also a
             `ValueError`.
+        ValueError: If the batch would need more than 8 GB of memory.
     """
     integrand = Integrand(f, numpy)
     if batch_size is not None:
         check_count("batch_size", batch_size)
     check_callback(callback)
-    # Fits are batched by kernel object, so all runs must share one method.
-    shared: dict[str, Any] = {
-        "method": as_method(method),
-        "noise": noise,
-        "dtype": dtype,
-        "on_failure": on_failure,
-    }
-    runs = [
-        Integrator(*limits, budget=budget, rtol=rtol, atol=atol, seed=seed, **shared)
-        for limits in _problems(lower, upper)
-    ]
+    check_instance("shared", shared, bool, optional=True)
+    count, dim, problems = _problems(lower, upper)
+    # Fits are batched by kernel object, so all runs must have the very same method.
+    settings: dict[str, Any] = {"method": as_method(method), "noise": noise, "seed": seed}
+    settings |= {"budget": budget, "rtol": rtol, "atol": atol, "on_failure": on_failure}
+    rounds: Lockstep | SharedRounds
+    if shared:
+        check_shared_size(count, check_count("budget", budget), "problems", dim)
+        first = Domain(*next(problems), dtype)
+        rounds = SharedRounds(BatchLimits(lower, upper, first), batch_size, **settings)
+    else:
+        check_unshared_size(count)
+        runs = [Integrator(*limits, dtype=dtype, **settings) for limits in problems]
+        rounds, first = Lockstep(runs, seed, batch_size), runs[0].ledger.domain
+    integrand, width = replace(integrand, domain=first), None
     with tqdm(total=budget, unit="eval", disable=not progress, leave=False) as bar:
-        lockstep, width = Lockstep(runs, seed, batch_size), None
-        while (X := lockstep.ask()) is not None:
+        while (X := rounds.ask()) is not None:
             try:
                 Y = _evaluate(integrand, X, width)
             except IntegrandError as error:
-                _attach(error, lockstep.result(), range(len(runs)))
+                error.result = rounds.result()._failed(None)
                 raise
-            if errors := lockstep.tell(X, Y):
-                problem, first = next(iter(errors.items()))
-                others = f" (and {len(errors) - 1} more failed)" if len(errors) > 1 else ""
-                failure = IntegrandError(f"in problem {problem}, {first}{others}", first.point)
-                _attach(failure, lockstep.result(), errors)
-                raise failure
+            if width is None and shared is None:
+                suggest_sharing(Y.shape[-1])
+            if failure := rounds.tell(X, Y):
+                failed, cause = failure
+                others = f" (and {len(failed) - 1} more failed)" if len(failed) > 1 else ""
+                message = f"in problem {failed[0]}, {cause}{others}"
+                raise IntegrandError(message, cause.point, rounds.result()._failed(failed))
             width = Y.shape[-1]
             bar.update(X.shape[1])
-            if callback is not None and callback(result := lockstep.result()):
-                return BatchResult(map(stopped, result))
-        return lockstep.result()
+            if callback is not None and callback(result := rounds.result()):
+                return result._stopped()
+        return rounds.result()
 
 
-def _problems(lower: Any, upper: Any) -> list[tuple[Limits, Limits]]:
-    """Each problem's limits, in the form in which they were given, so that dtypes carry over."""
+def _problems(lower: Any, upper: Any) -> tuple[int, int, Iterator[tuple[Limits, Limits]]]:
+    """``B``, ``d``, and each problem's limits in the form given, so that dtypes carry over."""
     if varies([lower, upper]):
         raise TypeError(
             "the limits of a batch must be numbers; where they are functions, call integrate for "
@@ -127,11 +138,11 @@ def _problems(lower: Any, upper: Any) -> list[tuple[Limits, Limits]]:
             "lower and upper must have shape (B, d) with B >= 1, or one of them () or (d,), got "
             f"{shapes[0]} and {shapes[1]}; for B problems on a line, use shape (B, 1)"
         )
-    lowers, uppers = (
-        limit if shape == full else [limit] * full[0]
-        for limit, shape in zip((lower, upper), shapes, strict=True)
+    pairs = (
+        (lower[b] if shapes[0] == full else lower, upper[b] if shapes[1] == full else upper)
+        for b in range(full[0])
     )
-    return list(zip(lowers, uppers, strict=True))
+    return full[0], full[1], pairs
 
 
 def _evaluate(integrand: Integrand, X: Tensor, width: int | None) -> Tensor:
@@ -159,11 +170,3 @@ def _evaluate(integrand: Integrand, X: Tensor, width: int | None) -> Tensor:
             f"integrands{earlier}; check its broadcasting"
         )
     return Y
-
-
-def _attach(error: IntegrandError, result: BatchResult, failed: Collection[int]) -> None:
-    """Give the error all that was evaluated, with the problems that failed marked as such."""
-    error.result = BatchResult(
-        replace(each, status=Status.FAILED) if problem in failed else each
-        for problem, each in enumerate(result)
-    )

@@ -43,6 +43,7 @@ def integrate(
     callback: Callable[[Result], object] | None = None,
     on_failure: OnFailure = "raise",
     asynchronous: bool = False,
+    shared: bool | None = None,
 ) -> Result:
     """Integrate ``f`` over a box, or over a region whose limits depend on the earlier axes.
 
@@ -72,6 +73,8 @@ def integrate(
             take the value as ``"missing"`` and bridge it with the model, or count it as ``"zero"``.
         asynchronous: Ask for a new point whenever a worker of the executor is free, in place of
             waiting for whole batches. The points then depend on the order in which calls end.
+        shared: Whether all outputs share one tree, which makes thousands of them cheap.
+            By default each has its own, with a warning if there are many.
 
     Raises:
         IntegrandError: If ``f`` fails and ``on_failure`` is ``"raise"``. Its ``result`` holds all
@@ -92,6 +95,7 @@ def integrate(
         noise=noise,
         dtype=dtype,
         on_failure=on_failure,
+        shared=shared,
     )
     return drive(
         run,
@@ -116,6 +120,7 @@ def from_data(
     method: str | Method = "default",
     noise: Noise = None,
     on_failure: OnFailure = "raise",
+    shared: bool | None = None,
 ) -> Result:
     """Integrate from evaluations that exist already.
 
@@ -129,6 +134,7 @@ def from_data(
         method: ``"default"``, ``"paper"``, ``"bq"`` or a `Method`.
         noise: The standard deviation of the values, one for each, or ``"fit"``.
         on_failure: What NaN or infinity among the values means, as in `integrate`.
+        shared: As in `integrate`.
     """
     if not as_real_tensor("X", X).numel():
         raise ValueError("X holds no points")
@@ -142,6 +148,7 @@ def from_data(
         method=method,
         noise=noise if fitted else None,
         on_failure=on_failure,
+        shared=shared,
     )
     run.tell(X, Y, None if isinstance(noise, str) else noise)
     return run.result()

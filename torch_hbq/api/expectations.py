@@ -39,6 +39,7 @@ def expectation(
     callback: Callable[[Result], object] | None = None,
     on_failure: OnFailure = "raise",
     asynchronous: bool = False,
+    shared: bool | None = None,
 ) -> Result:
     """The expectation of ``f`` under a continuous distribution.
 
@@ -66,6 +67,7 @@ def expectation(
         noise=noise,
         dtype=dtype,
         on_failure=on_failure,
+        shared=shared,
     )
     return drive(
         run,

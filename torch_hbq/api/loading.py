@@ -24,7 +24,7 @@ from torch_hbq.support.validation import check_count
 
 __all__ = ["load"]
 
-KEYWORDS = ("budget", "rtol", "atol", "seed", "noise", "on_failure", "method")
+KEYWORDS = ("budget", "rtol", "atol", "seed", "noise", "on_failure", "method", "shared")
 LAW_KEYWORDS = ("start", "below", "above")
 
 

@@ -13,6 +13,8 @@ from torch import Tensor
 
 from torch_hbq.coordinates.box import Box
 from torch_hbq.coordinates.charts import Chart, Columns, Law, chart_of_limits, check_dim
+from torch_hbq.support.autodiff import check_unbatched
+from torch_hbq.support.devices import algebra_device
 
 __all__ = ["Domain", "Limits", "as_number_tensor", "as_real_tensor"]
 
@@ -34,8 +36,9 @@ def as_number_tensor(name: str, value: Any, device: torch.device | None = None) 
             value = torch.from_numpy(np.array(value))
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} must hold real numbers, got {value!r:.80}") from error
-    tensor: Tensor = value if value.is_floating_point() or value.is_complex() else value.double()
-    return tensor if device is None else tensor.to(device)
+    check_unbatched(name, value)
+    tensor: Tensor = value.to(algebra_device(device or value.device))
+    return tensor if tensor.is_floating_point() or tensor.is_complex() else tensor.double()
 
 
 def as_real_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
@@ -57,6 +60,8 @@ class Domain:
         upper: The same for the upper limits, which may be the smaller ones.
         box: The limits in order, as float64 constants.
         dtype: The dtype of the points that the integrand gets.
+        device: That of the algebra and the results.
+        home: That of the integrand's points, which differs only if it has no float64.
         law: The distribution, if there is one.
         names: The name of each column, or none.
         discrete: ``d`` marks on the columns that take separate values, or just one.
@@ -99,6 +104,7 @@ class Domain:
             dtype,
             low.device,
         )
+        self.home = (device if law is None else law.home) or self.device
         low, high = self.lower.detach(), self.upper.detach()
         if low.isnan().any() or high.isnan().any():
             raise ValueError(f"the limits must not be NaN, got {low.tolist()} and {high.tolist()}")

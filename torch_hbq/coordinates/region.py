@@ -57,6 +57,7 @@ class Region(Domain):
         )
         chart = Nested(lows, highs, constants.dtype, constants.device)
         super().__init__(chart.box.lower, chart.box.upper, constants.dtype, chart=chart)
+        self.home = constants.home
         self._limits: tuple[list[Limit], list[Limit]] = lows, highs
 
     @property

@@ -18,7 +18,6 @@ from torch_hbq.evaluation.interrupts import Interrupts
 from torch_hbq.evaluation.journal import JournalWriteError
 from torch_hbq.evaluation.simulator import Simulator, UnavailableError
 from torch_hbq.run.errors import IntegrandError
-from torch_hbq.run.evaluation_log import cause_of
 from torch_hbq.run.failure_log import MAX_CAUSE_LENGTH, OTHER_POLICIES
 from torch_hbq.run.integrator import Integrator
 
@@ -103,7 +102,7 @@ class Calls:
             pieces += new
             try:
                 if self.checkpoint:
-                    self.checkpoint.save(X, new)
+                    self.checkpoint.save(X, [piece for piece in new if piece.whole])
             except JournalWriteError as error:
                 self.error = error
             self.advance(sum(len(piece.rows) for piece in new))
@@ -126,11 +125,17 @@ class Calls:
             raise NotRealError(f"{error} ({self.integrand.place(points)})") from error
         usable = log.usable(Y)
         good = [row for row, ok in zip(rows, usable.tolist(), strict=True) if ok]
-        bad = [Piece([rows[k]], failure=cause_of(Y[k])) for k in (~usable).nonzero()[:, 0].tolist()]
+        bad = [
+            Piece([rows[k]], failure=log.cause_of(Y[k])) for k in (~usable).nonzero()[:, 0].tolist()
+        ]
         if bad and log.on_failure == "raise":
             point, where = X[bad[0].rows[0]], self.integrand.place(X[bad[0].rows])
             message = f"{bad[0].failure} {where}; {OTHER_POLICIES}"
             self.error, bad = self.error or IntegrandError(message, point), []
+            if (some := log.keepable(Y) & ~usable).any():
+                bad = [
+                    Piece([rows[k] for k in some.nonzero()[:, 0].tolist()], Y[some], whole=False)
+                ]
         return [*bad, Piece(good, Y if len(good) == len(rows) else Y[usable])] if good else bad
 
     def _forgives(self, cause: Exception) -> bool:

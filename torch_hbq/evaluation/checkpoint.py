@@ -36,12 +36,14 @@ class Piece:
         Y: ``k x m`` values.
         noise: Their ``k`` standard deviations, if they have their own.
         failure: Why there are no values.
+        whole: False if some outputs have failed. A journal leaves such points to be tried again.
     """
 
     rows: list[int]
     Y: Tensor | None = None
     noise: Tensor | None = None
     failure: str | None = None
+    whole: bool = True
 
     def tell(self, run: Integrator, X: Tensor) -> None:
         """Hand it to a run. ``X`` holds the batch's ``n x d`` points."""

@@ -12,6 +12,7 @@ from torch_hbq.coordinates.charts import Columns
 from torch_hbq.coordinates.domain import Domain, as_number_tensor
 from torch_hbq.evaluation.simulator import Simulator
 from torch_hbq.run.errors import IntegrandError
+from torch_hbq.support.autodiff import untracked
 from torch_hbq.support.validation import check_instance
 
 __all__ = ["BatchError", "Integrand", "NotRealError", "ShapeError"]
@@ -69,7 +70,11 @@ class Integrand:
     def argument(self, X: Tensor) -> Any:
         """What the function gets for ``n x d`` points: a copy, which it may change in place."""
         points = (X if self.vectorized else X[0]).clone()
-        array = points.cpu().numpy() if self.numpy else points
+        points = points if self.domain is None else points.to(self.domain.home)
+        array: Any = points
+        if self.numpy:
+            with untracked():
+                array = points.detach().cpu().numpy()
         return _named(array, self._columns) if self._columns else array
 
     def values(self, X: Tensor, returned: Any, width: int | None) -> Tensor:

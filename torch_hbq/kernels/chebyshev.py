@@ -121,10 +121,12 @@ class _Polynomials(torch.autograd.Function):
     """The values with a gradient that is finite at the ends, where that of acos is not."""
 
     @staticmethod
-    def forward(context: Any, x: Tensor, terms: int) -> Tensor:
-        values = _values(x, terms)
-        context.save_for_backward(values)
-        return values
+    def forward(x: Tensor, terms: int) -> Tensor:
+        return _values(x, terms)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Any, output: Tensor) -> None:
+        context.save_for_backward(output)
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:

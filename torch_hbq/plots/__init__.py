@@ -2,6 +2,7 @@
 
 from torch_hbq.plots.corner import corner
 from torch_hbq.plots.errors import convergence, qq, variance_shares
+from torch_hbq.plots.outputs import outputs
 from torch_hbq.plots.overview import overview
 from torch_hbq.plots.partition import partition
 from torch_hbq.plots.posterior import marginal
@@ -12,6 +13,7 @@ __all__ = [
     "corner",
     "distribution",
     "marginal",
+    "outputs",
     "overview",
     "partition",
     "qq",

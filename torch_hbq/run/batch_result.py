@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -57,6 +58,20 @@ class BatchResult(CopiedWithoutGraph):
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The ends of the central intervals that each hold an integral with this probability."""
         return central_interval(self.mean, self.std, level)
+
+    def _stopped(self) -> BatchResult:
+        """This result, once a callback has ended the problems that were still running."""
+        return self._marked(Status.STOPPED, [s is Status.RUNNING for s in self.status])
+
+    def _failed(self, problems: Collection[int] | None) -> BatchResult:
+        """This result, with some problems marked as failed, or else all."""
+        return self._marked(
+            Status.FAILED, [problems is None or b in problems for b in range(len(self))]
+        )
+
+    def _marked(self, status: Status, marks: list[bool]) -> BatchResult:
+        pairs = zip(self, marks, strict=True)
+        return BatchResult(replace(each, status=status) if mark else each for each, mark in pairs)
 
     def __repr__(self) -> str:
         statuses = ", ".join(f"{count} {status}" for status, count in Counter(self.status).items())

@@ -16,6 +16,7 @@ from torch_hbq.run.evaluation_log import EvaluationLog, Noise
 from torch_hbq.run.failure_log import OnFailure
 from torch_hbq.run.integrator import Integrator
 from torch_hbq.run.method import Method
+from torch_hbq.run.shared.log import log_for
 from torch_hbq.support.validation import check_instance
 
 __all__ = ["DistributionIntegrator"]
@@ -46,6 +47,7 @@ class DistributionIntegrator(Integrator):
         above: Or that it is above this one.
         on_failure: What NaN, infinity or a call of `fail` means: ``"raise"`` an error, a
             ``"missing"`` value that the model bridges, or a ``"zero"``, also of a likelihood.
+        shared: As for an `Integrator`, if the run is for an expectation.
     """
 
     def __init__(
@@ -64,18 +66,24 @@ class DistributionIntegrator(Integrator):
         below: float | None = None,
         above: float | None = None,
         on_failure: OnFailure = "raise",
+        shared: bool | None = False,
     ) -> None:
         check_instance("logarithmic", logarithmic, bool)
         event = Event.of(below, above)
         if logarithmic and event is not None:
             raise ValueError("below and above ask for a probability, which needs logarithmic=False")
+        if shared and (logarithmic or event is not None):
+            raise ValueError(
+                "shared=True is for expectations, not for an evidence or a probability"
+            )
+        self._may_hint = shared is None
         law = read_distribution("prior" if logarithmic else "distribution", distribution)
         if logarithmic and law.chart.dim > MAX_PARAMETERS:
             raise ValueError(
                 f"the prior of an evidence must have 1 to {MAX_PARAMETERS} dimensions, got "
                 f"{law.chart.dim}; fixed parameters do not count"
             )
-        ledger = EvaluationLog(Domain.of_law(law, dtype), noise, logarithmic, on_failure)
+        ledger = log_for(shared)(Domain.of_law(law, dtype), noise, logarithmic, on_failure)
         self._start(ledger, budget, rtol, atol, seed, method, _checked_start(start, ledger), event)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import torch
@@ -15,6 +16,7 @@ from torch_hbq.coordinates.observations import Observations
 from torch_hbq.run.complex_parts import real_columns
 from torch_hbq.run.errors import IntegrandError
 from torch_hbq.run.failure_log import OTHER_POLICIES, FailureLog, OnFailure
+from torch_hbq.support.autodiff import untracked
 
 __all__ = ["MAX_EVALUATIONS", "EvaluationLog", "Noise", "cause_of"]
 
@@ -103,6 +105,7 @@ class EvaluationLog:
         return len(self) + len(self._gaps)
 
     @property
+    @untracked()
     def failure_map(self) -> FailureMap:
         """Where the integrand fails."""
         if self._map is None or self._map[0] != self.revision:
@@ -146,6 +149,7 @@ class EvaluationLog:
         """Note that the evaluations so far were known together."""
         self._batch_ends.append(len(self))
 
+    @untracked()
     def points(self, X: Any, name: str = "X") -> Tensor:
         """The argument called ``name`` as ``n x d`` float64 points within the support."""
         domain, dim = self.domain, self.domain.num_columns
@@ -176,6 +180,14 @@ class EvaluationLog:
         """Which rows of ``n x m`` values are finite, or the logarithm of zero."""
         return (values.isfinite() | ((values == -math.inf) & self.logarithmic)).all(1)
 
+    def keepable(self, values: Tensor) -> Tensor:
+        """Which rows of ``n x m`` values are worth keeping, even if they end the run."""
+        return self.usable(values)
+
+    def cause_of(self, values: Tensor) -> str:
+        """The cause of a failure whose ``m`` values are not all finite."""
+        return cause_of(values)
+
     def check_kind(self, name: str, values: Tensor) -> None:
         """Raise if the values called ``name`` are complex, and this run needs real ones."""
         if self.real_only and values.is_complex():
@@ -200,7 +212,9 @@ class EvaluationLog:
         _check_size(self.spent + len(points))
         usable = self.usable(values)
         keys = list(map(tuple, points.tolist()))
-        rows = self._new_rows(keys, values, deviations, usable, torch.finfo(raw.dtype).eps)
+        rows = self._new_rows(
+            keys, values, deviations, self.keepable(values), torch.finfo(raw.dtype).eps
+        )
         if rows:
             self.output_shape = () if values.shape[1] == 1 else (values.shape[1],)
             self.value_dtype = min(
@@ -210,7 +224,7 @@ class EvaluationLog:
             self._append(points[new], values[new], deviations[new])
         self.release(points)
         try:
-            causes = [cause_of(each) for each in values[~usable]]
+            causes = [self.cause_of(each) for each in values[~usable]]
             self.record_failures(points[~usable], causes)
         finally:
             self.failures.succeeded(keys[row] for row in rows)
@@ -313,6 +327,7 @@ class EvaluationLog:
         self._exact_rows.update({key: len(self) + place for key, place in first.items()})
         return rows
 
+    @untracked()
     def _units(self) -> Tensor:
         """`X` in the unit cube."""
         if len(self._unit) < len(self):  # a distribution's CDF is too slow to apply twice
@@ -322,6 +337,11 @@ class EvaluationLog:
 
     def observations(self) -> list[Observations]:
         """For each real output, what its tree is fitted to. The values keep their graph."""
+        data = self._all_outputs()
+        return [replace(data, Y=Y) for Y in data.Y.T]
+
+    def _all_outputs(self) -> Observations:
+        """`observations` in one piece, with ``n x m`` values."""
         X, precision = self._units(), torch.finfo(self.value_dtype).eps
         log_weight = self.domain.chart.log_weight(X).detach() + self.domain.tilt(self.X)
         noise, ends = self._noise if self._noise.any() else None, tuple(self._batch_ends)
@@ -331,10 +351,9 @@ class EvaluationLog:
             weight = log_weight.exp()
             columns = real_columns(self.Y).T * (weight * self.domain.signs(X))
             noise = None if noise is None else noise * weight.detach()
-        return [
-            Observations(X, Y, self.logarithmic, noise, self.fit_noise, precision, 0.0, ends)
-            for Y in columns
-        ]
+        return Observations(
+            X, columns.T, self.logarithmic, noise, self.fit_noise, precision, 0.0, ends
+        )
 
 
 def _without_marks(logs: Tensor) -> Tensor:

@@ -21,20 +21,21 @@ from torch_hbq.run.errors import IntegrandError
 from torch_hbq.run.evaluation_log import MAX_EVALUATIONS, EvaluationLog, Noise
 from torch_hbq.run.failure_log import OnFailure
 from torch_hbq.run.failures import FailureReport
-from torch_hbq.run.loop import status_of
 from torch_hbq.run.method import Method, as_method
 from torch_hbq.run.progress import Progress
 from torch_hbq.run.result import Result
+from torch_hbq.run.shared.hint import suggest_sharing
+from torch_hbq.run.shared.log import SharedLog, log_for
+from torch_hbq.run.shared.progress import SharedProgress
 from torch_hbq.run.state import Job
-from torch_hbq.strategies import Context, Goal, Tolerance
+from torch_hbq.strategies import Context, Goal
+from torch_hbq.support.autodiff import CopiedWithoutGraph, untracked
 from torch_hbq.support.sampling import Sampler
 from torch_hbq.support.status import Status, Step
 from torch_hbq.support.validation import check_count, check_number
 
 __all__ = ["Integrator"]
 
-# The status of several outputs is that of the one that most needs attention.
-URGENCY = (Status.RUNNING, Status.BUDGET, Status.UNRESOLVED, Status.ROUND_OFF, Status.CONVERGED)
 # Beside a failing region, spare points are picked from this many times as many.
 SPARE_FACTOR = 8
 
@@ -46,7 +47,7 @@ class _LogGoal(Goal):
         return self.atol + self.rtol
 
 
-class Integrator:
+class Integrator(CopiedWithoutGraph):
     """Hands out points and takes in values, for callers who evaluate the integrand themselves.
 
     Example:
@@ -69,7 +70,11 @@ class Integrator:
         dtype: The dtype of the points. By default that of the limits, or float64.
         on_failure: What NaN, infinity or a call of `fail` means: ``"raise"`` an error, a
             ``"missing"`` value that the model bridges, or a ``"zero"``.
+        shared: Whether all outputs share one tree, which makes thousands of them cheap.
+            None is False, with a warning if there are many.
     """
+
+    _may_hint = False
 
     def __init__(
         self,
@@ -84,10 +89,13 @@ class Integrator:
         noise: Noise = None,
         dtype: torch.dtype | None = None,
         on_failure: OnFailure = "raise",
+        shared: bool | None = False,
     ) -> None:
-        ledger = EvaluationLog(domain_of(lower, upper, dtype), noise, False, on_failure)
+        ledger = log_for(shared)(domain_of(lower, upper, dtype), noise, False, on_failure)
+        self._may_hint = shared is None
         self._start(ledger, budget, rtol, atol, seed, method)
 
+    @untracked()
     def _start(
         self,
         ledger: EvaluationLog,
@@ -134,7 +142,12 @@ class Integrator:
         self._check_discrete_axes()
         self._design = torch.cat([start, self._first_points()])[:budget]
         self._warn_if_sidelined()
-        self._progress = Progress(Job(self.method, goal, self._setting, domain.measure), ledger)
+        job = Job(self.method, goal, self._setting, domain.measure)
+        self._progress = (
+            SharedProgress(job, ledger, seed)
+            if isinstance(ledger, SharedLog)
+            else Progress(job, ledger)
+        )
         self._exhausted = False
 
     def _first_points(self) -> Tensor:
@@ -168,7 +181,7 @@ class Integrator:
                 warnings.warn(
                     f"the method replaces {', '.join(parts)}, so {type(family).__name__} steps "
                     f"aside, and {family.need}; set families=() to accept it",
-                    stacklevel=5,
+                    stacklevel=6,
                 )
 
     @property
@@ -196,6 +209,8 @@ class Integrator:
             "dtype": str(self._domain.dtype).removeprefix("torch."),
             "on_failure": log.on_failure,
         }
+        if isinstance(log, SharedLog):
+            settings["shared"] = True
         if event is not None:
             settings["above" if event.side > 0 else "below"] = event.threshold
         if len(self._start_points):
@@ -213,6 +228,7 @@ class Integrator:
         return self._log.pending.to(self._domain.dtype)
 
     @property
+    @untracked()
     def status(self) -> Status:
         """`Status.RUNNING`, or why the run is over."""
         if self._domain.empty:
@@ -223,16 +239,7 @@ class Integrator:
             return Status.FAILED
         if not len(log) or (log.spent < len(self._design) and not exhausted):
             return Status.RUNNING
-        status = min(map(status_of, self._progress.states()), key=URGENCY.index)
-        return self._without_points() if status is Status.RUNNING and exhausted else status
-
-    def _without_points(self) -> Status:
-        """The status of a run that would go on, but has no new point left to evaluate."""
-        steps = [state.history[-1] for state in self._progress.states()]
-        if not all(step.resolved for step in steps):
-            return Status.UNRESOLVED
-        met = self._cells.fill_cube and all(Tolerance().check([step], self._goal) for step in steps)
-        return Status.CONVERGED if met else Status.ROUND_OFF
+        return self._progress.status(exhausted)
 
     def _has_every_value(self) -> bool:
         """Whether the inputs are all discrete, and each combination of them has been evaluated."""
@@ -246,6 +253,7 @@ class Integrator:
         """Whether the run is over."""
         return self.status is not Status.RUNNING
 
+    @untracked()
     def ask(self, count: int | None = None) -> Tensor:
         """The next points to evaluate. They count as pending until they are told or abandoned.
 
@@ -307,6 +315,8 @@ class Integrator:
             raise
         if self._log.spent >= len(self._design):
             self._progress.told(before)
+        if self._may_hint and not before:
+            suggest_sharing(self._log.Y.shape[1])
 
     def reserve(self, X: Any) -> None:
         """Count ``n x d`` points as pending, as if `ask` had handed them out."""
@@ -318,10 +328,9 @@ class Integrator:
 
     def result(self) -> Result:
         """The estimate from everything told so far. The run can go on afterwards."""
-        result = Result.of_run(self._log, self._progress.states(), self.status)
+        result = self._progress.result(self.status)
         return replace(result, _failures=FailureReport.of(self._log, self.budget))
 
-    @torch.no_grad()
     def _plan(self, wanted: int | None) -> Tensor:
         """New points in the unit cube: of the initial design, or else the method's choice."""
         ledger = self._log

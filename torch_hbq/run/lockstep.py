@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_hbq.run.batch_result import BatchResult
 from torch_hbq.run.errors import IntegrandError
 from torch_hbq.run.integrator import Integrator
+from torch_hbq.support.autodiff import untracked
 from torch_hbq.support.pooling import run_pooled
 from torch_hbq.support.sampling import Sampler
 
@@ -44,6 +45,7 @@ class Lockstep:
         self._new: list[int] = []
         self.spent = 0
 
+    @untracked()
     def ask(self) -> Tensor | None:
         """The next ``B x n x d`` points, or None once all runs are over."""
         count = self._batch_size
@@ -78,11 +80,12 @@ class Lockstep:
         # Only limits with too few numbers between them leave a row to be padded with repeats.
         return torch.cat([new, domain.from_unit(candidates[: size - len(new)])]), len(new)
 
-    def tell(self, X: Tensor, Y: Tensor) -> dict[int, IntegrandError]:
+    def tell(self, X: Tensor, Y: Tensor) -> tuple[list[int], IntegrandError] | None:
         """Take in ``B x n x m`` values at the points of the last `ask`.
 
         Returns:
-            An error for each problem with a value that is not finite. Its other values are kept.
+            Any problems with a value that is not finite, and the first's error. Their other values
+            are kept.
         """
         errors = {}
         for problem, (run, new, values) in enumerate(zip(self.runs, self._new, Y, strict=True)):
@@ -91,7 +94,7 @@ class Lockstep:
                     run.tell(X[problem, :new], values[:new])
             except IntegrandError as error:
                 errors[problem] = error
-        return errors
+        return (list(errors), next(iter(errors.values()))) if errors else None
 
     def result(self) -> BatchResult:
         """The estimates from everything told so far."""

@@ -23,6 +23,7 @@ from torch_hbq.run.leaf_summary import LeafSummary, summaries, table_of
 from torch_hbq.run.moving_limits import following_limits
 from torch_hbq.run.state import State
 from torch_hbq.run.trace import Decision, Event
+from torch_hbq.support.autodiff import CopiedWithoutGraph
 from torch_hbq.support.digits import significant_digits
 from torch_hbq.support.status import Status, Step
 from torch_hbq.support.validation import check_number
@@ -32,7 +33,7 @@ __all__ = ["Result", "central_interval"]
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
+class Result(CopiedWithoutGraph):
     """An integral with its error bar.
 
     ``mean`` and ``std`` backpropagate to the values, and so to whatever the integrand closes over,
@@ -58,7 +59,7 @@ class Result:
     Y: Tensor
     history: tuple[Step, ...]
     _domain: Domain = field(repr=False)
-    _estimates: tuple[Estimate, ...] = field(repr=False)
+    _estimates: Sequence[Estimate] = field(repr=False)
     _decisions: tuple[tuple[Decision, ...], ...] = field(default=(), repr=False)
     _failures: FailureReport | None = field(default=None, repr=False)
 
@@ -143,14 +144,17 @@ class Result:
     @property
     def advice(self) -> str:
         """What the status means for this run, and what to do next."""
-        steps = (estimate.reported for estimate in self._estimates)
-        reasons = [step.advice for step in steps if step is not None and step.advice]
         unresolved = self.status is Status.UNRESOLVED
-        advice = reasons[0] if unresolved and reasons else self.status.advice
+        advice = next(iter(self._reasons() if unresolved else ()), self.status.advice)
         dim, spent = self._domain.dim, unresolved or self.status is Status.BUDGET
         if self.logarithmic and spent and dim > 2 and self.num_evaluations < usual_budget(dim):
             advice += f" ({dim} parameters usually need {usual_budget(dim)} evaluations or more)"
         return advice if self._failures is None else self._failures.advice(advice)
+
+    def _reasons(self) -> list[str]:
+        """Why the run is unresolved, if it knows more than its status."""
+        steps = (estimate.reported for estimate in self._estimates)
+        return [step.advice for step in steps if step is not None and step.advice]
 
     @property
     def num_evaluations(self) -> int:

@@ -18,6 +18,8 @@ from torch_hbq.coordinates.charts.discrete import Fixed
 from torch_hbq.coordinates.charts.law import Factor, Law
 from torch_hbq.coordinates.charts.scipy_families import factor_of_scipy
 from torch_hbq.coordinates.charts.torch_families import factor_of_torch
+from torch_hbq.support.autodiff import is_tracked, untracked
+from torch_hbq.support.devices import algebra_device
 
 __all__ = ["GaussianCopula", "read_distribution", "read_factor"]
 
@@ -47,7 +49,7 @@ class GaussianCopula:
         law = _read("marginals", marginals)
         matrix = _checked_correlation(correlation, law.chart.num_columns).to(law.limits.device)
         tracked = any(factor.tracked is not None for factor in law.factors)
-        if tracked or (matrix.requires_grad and torch.is_grad_enabled()):
+        if tracked or is_tracked(matrix):
             raise ValueError("there is no gradient in the parameters of a copula; detach them")
         chart = Copula([factor.chart for factor in law.factors], matrix.detach())
         self._factor = Factor("GaussianCopula", chart, columns=law.columns)
@@ -127,7 +129,8 @@ def read_factor(name: str, item: Any) -> Factor:
     except (TypeError, ValueError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(f"{name}: {error}") from error
-    points, chart = factor.chart.landmarks(), factor.chart
+    with untracked():
+        points, chart = factor.chart.landmarks(), factor.chart
     rising = any(chart.discrete) or not chart.separable or (points.diff(dim=0) > 0).all()
     if not (points.isfinite().all() and rising):
         raise ValueError(
@@ -159,8 +162,8 @@ def _factor(item: Any) -> Factor:
 def _fixed(value: Tensor) -> Factor:
     if value.is_complex() or not value.isfinite():
         raise ValueError(f"a fixed input must be a finite real number, got {value.item()}")
-    if value.requires_grad and torch.is_grad_enabled():
+    if is_tracked(value):
         raise ValueError(
             "there is no gradient in a fixed input; detach it, or let the function close over it"
         )
-    return Factor("fixed", Fixed(value.detach().to(torch.float64, copy=True)))
+    return Factor("fixed", Fixed(value.detach().to(algebra_device(value.device)).double().clone()))

@@ -28,12 +28,14 @@ class Factor:
         chart: Its chart.
         tracked: The torch distribution, if autograd follows any of its parameters.
         columns: The names of its own columns, if it has any.
+        home: The device of its parameters, if they had to leave it for want of float64.
     """
 
     name: str
     chart: Chart
     tracked: td.Distribution | None = None
     columns: Columns = field(default_factory=dict)
+    home: torch.device | None = None
 
     def limits(self) -> Tensor:
         """The ``2 x k`` ends of the support, with their graph."""
@@ -58,6 +60,7 @@ class Law:
     def __init__(self, factors: Sequence[Factor], columns: Columns) -> None:
         self.factors, self.columns = factors, columns
         self.chart = Product([factor.chart for factor in factors])
+        self.home = next((factor.home for factor in factors if factor.home), None)
         self.limits = torch.cat([factor.limits() for factor in factors], -1)
 
     @classmethod

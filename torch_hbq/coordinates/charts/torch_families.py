@@ -23,6 +23,8 @@ from torch_hbq.coordinates.charts.discrete import (
 from torch_hbq.coordinates.charts.law import Factor
 from torch_hbq.coordinates.charts.limits import Interval
 from torch_hbq.coordinates.charts.scores import Gaussian, InverseCDF, ScipyMarginals
+from torch_hbq.support.autodiff import check_unbatched, is_tracked, untracked
+from torch_hbq.support.devices import algebra_device
 
 __all__ = ["DISCRETE_TWINS", "TWINS", "factor_of_torch"]
 
@@ -60,22 +62,26 @@ def factor_of_torch(item: td.Distribution) -> Factor:
     """The factor for a distribution, which later changes to its parameters do not reach."""
     while isinstance(item, td.Independent):
         item = item.base_dist
+    devices = (each.device for each in tensors_of(item))
+    home = next((each for each in devices if algebra_device(each) != each), None)
     item, family = in_float64(item), type(item).__name__
     chart = chart_of_torch(item)
-    if not (torch.is_grad_enabled() and any(each.requires_grad for each in tensors_of(item))):
-        return Factor(family, chart)
+    if not any(map(is_tracked, tensors_of(item))):
+        return Factor(family, chart, home=home)
     if has_moving_support(item) and not (isinstance(item, td.Uniform) or all(chart.discrete)):
         raise ValueError(
             f"there is no gradient in the parameters of a {family}, whose support may move with "
             "them; detach them, or transform a fixed distribution's points in the integrand"
         )
-    return Factor(family, chart, item)
+    return Factor(family, chart, item, home=home)
 
 
 def in_float64(value: Any, copies: dict[int, Any] | None = None) -> Any:
     """A copy of a distribution whose parameters are float64 copies, which keep their graph."""
     copies = {} if copies is None else copies  # a transform and its inverse refer to each other
     if isinstance(value, Tensor):
+        check_unbatched("the parameters of a distribution", value)
+        value = value.to(algebra_device(value.device))
         return value.to(torch.float64, copy=True) if value.is_floating_point() else value
     if type(value) in (list, tuple):
         return type(value)(in_float64(item, copies) for item in value)
@@ -113,7 +119,7 @@ def has_moving_support(distribution: td.Distribution) -> bool:
     return isinstance(support, property)
 
 
-@torch.no_grad()
+@untracked()
 def chart_of_torch(distribution: Any) -> Chart:
     """The chart of a float64 distribution. A batch of ``k`` stands for ``k`` independent axes."""
     kind, name = type(distribution), type(distribution).__name__

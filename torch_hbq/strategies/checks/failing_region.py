@@ -15,7 +15,7 @@ from torch_hbq.strategies.calibration import Calibration, Doubt, Memo
 from torch_hbq.support.sampling import Sampler
 from torch_hbq.tree import Tree
 
-__all__ = ["FailingRegion"]
+__all__ = ["FailingRegion", "region_errors"]
 
 # A posterior's share in the region is taken from this many normal points, of this spread.
 NUM_DRAWS, SPREAD = 1024, 1.3
@@ -55,18 +55,9 @@ class FailingRegion(Calibration):
     @cached_property
     def _errors(self) -> Tensor:
         """What each of the map's nodes adds to the standard deviation, in the user's units."""
-        failures, chart = self.failures, self.setting.chart
-        X, shares = failures.nodes
         if self.setting.event is not None:  # the event is as likely there as not
-            return failures.covered * shares / 2
-        values, volumes = self.values.detach(), torch.full_like(shares, 1 / len(X))
-        if self.setting.is_law:
-            values, volumes = values / chart.log_weight(failures.good).exp(), shares
-        nearest = values[failures.nearest_good]
-        deviations = nearest - volumes @ nearest
-        size = deviations.abs().max().clamp_min(torch.finfo(X.dtype).tiny)  # squares may overflow
-        spread = size * (volumes @ (deviations / size).square()).sqrt()
-        return failures.covered * volumes * deviations.hypot(spread)
+            return self.failures.covered * self.failures.nodes.shares / 2
+        return region_errors(self.failures, self.values.detach()[:, None], self.setting)[:, 0]
 
     def _posterior_share(self, leaf: LeafModel) -> float:
         """The share of a leaf's evidence that its model puts into the regions."""
@@ -75,3 +66,16 @@ class FailingRegion(Calibration):
         points, heights = leaf.normal_form(SPREAD * z)
         weights = (heights - (SPREAD**2 - 1) * z.square().sum(1) / 2).softmax(0).nan_to_num()
         return float(weights[self.failures.covers(points)].sum())
+
+
+def region_errors(failures: FailureMap, values: Tensor, setting: Setting) -> Tensor:
+    """What each of the map's nodes adds to the errors of ``n x m`` weighted values."""
+    X, shares = failures.nodes
+    volumes = torch.full_like(shares, 1 / len(X))
+    if setting.is_law:
+        values, volumes = values / setting.chart.log_weight(failures.good).exp()[:, None], shares
+    nearest = values[failures.nearest_good]
+    deviations = nearest - volumes @ nearest
+    size = deviations.abs().amax(0).clamp_min(torch.finfo(X.dtype).tiny)  # squares may overflow
+    spread = size * (volumes @ (deviations / size).square()).sqrt()
+    return (failures.covered * volumes)[:, None] * deviations.hypot(spread)

@@ -1,0 +1,1 @@
+"""Questions to one tree that many members share."""

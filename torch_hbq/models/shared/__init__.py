@@ -1,0 +1,1 @@
+"""GPs whose hyperparameters and factorisation serve many integrands, the members, at once."""
