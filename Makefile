@@ -4,13 +4,19 @@ BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 EMUKIT := $(VENV)-emukit
 
-.PHONY: demo test bench bench-evidence bench-moments bench-quick bench-speed lint format install
+.PHONY: demo test docs pictures bench bench-evidence bench-moments bench-quick bench-speed lint format install
 
 demo: $(INSTALLED)
 	$(BIN)/torch-hbq demo
 
 test: $(INSTALLED)
 	$(BIN)/python -m pytest -n 2
+
+docs: $(INSTALLED)
+	$(BIN)/mkdocs build --strict
+
+pictures: $(INSTALLED)
+	$(BIN)/python docs/tools/pages.py
 
 bench: $(INSTALLED)
 	$(BIN)/python -m benchmarks $(ARGS)

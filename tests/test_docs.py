@@ -1,39 +1,29 @@
-"""The examples and the manual's code run, its links lead somewhere, and it names every export."""
+"""The examples and the manual's code run, its links lead somewhere, and every export has a page."""
 
 import re
 import runpy
+import subprocess
 import sys
 from dataclasses import fields
 from pathlib import Path
-from types import ModuleType
 
 import pytest
 import torch
 
 import torch_hbq as hbq
+from docs.tools.pages import FENCE, TUTORIALS, pictures, run_page
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = sorted(ROOT.glob("examples/*.py"))
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-FENCE = re.compile(r"^```(?P<language>[^\n]*)\n(?P<code>.*?)^```$", re.MULTILINE | re.DOTALL)
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def each(name, paths):
-    return pytest.mark.parametrize(name, paths, ids=lambda path: path.name)
+    return pytest.mark.parametrize(name, paths, ids=lambda path: str(path.relative_to(ROOT)))
 
 
 def read(page):
     return page.read_text(encoding="utf-8")
-
-
-def python_blocks(page):
-    """Each block, padded so that a traceback gives its line in the page."""
-    text = read(page)
-    return [
-        "\n" * text.count("\n", 0, fence.start("code")) + fence["code"]
-        for fence in FENCE.finditer(text)
-        if fence["language"].strip() == "python"
-    ]
 
 
 def prose(page):
@@ -68,13 +58,17 @@ def test_an_example_runs(script, capsys):
     assert capsys.readouterr().out
 
 
-@each("page", [page for page in PAGES if python_blocks(page)])
+@each("page", [page for page in PAGES if "```python\n" in read(page) and page not in TUTORIALS])
 @pytest.mark.usefixtures("scratch")
-def test_the_code_of_a_page_runs(page, monkeypatch):
-    script = ModuleType("__main__")
-    monkeypatch.setitem(sys.modules, "__main__", script)
-    for block in python_blocks(page):
-        exec(compile(block, str(page), "exec"), vars(script))
+def test_the_code_of_a_page_runs(page):
+    run_page(page)
+
+
+@each("page", TUTORIALS)
+@pytest.mark.usefixtures("scratch")
+def test_a_tutorial_runs_and_draws_the_picture_that_it_shows(page):
+    run_page(page)
+    assert {path.name for path in Path().glob("*.png")} == set(pictures(page)) != set()
 
 
 @each("page", PAGES)
@@ -84,9 +78,32 @@ def test_the_relative_links_of_a_page_resolve(page):
     assert [link for link in links if ":" not in link and not resolves(link, page)] == []
 
 
-def test_the_reference_names_every_export_and_every_field_of_a_method():
-    modules = [name for name in dir(hbq) if name not in hbq.__all__]
-    names = {*hbq.__all__, *modules, *(field.name for field in fields(hbq.Method))}
-    names.update(name for module in modules for name in getattr(hbq, module).__all__)
-    quoted = " ".join(re.findall(r"`([^`\n]+)`", prose(ROOT / "docs/reference.md")))
-    assert names - set(re.findall(r"\w+", quoted)) == set()
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    """The text of each page of the built site."""
+    folder = tmp_path_factory.mktemp("site")
+    command = [sys.executable, "-m", "mkdocs", "build", "--quiet", "--site-dir", folder]
+    subprocess.run(command, cwd=ROOT, check=True)
+    return {path.relative_to(folder).as_posix(): read(path) for path in folder.rglob("*.html")}
+
+
+def test_the_site_shows_every_export_no_internal_member_and_its_formulas(site):
+    # One test, since each of the test processes would build the site anew.
+    api = "".join(text for name, text in site.items() if name.startswith("api/"))
+    shown = set(re.findall(r'<h\d id="torch_hbq\.([\w.]+)"', api))
+    modules = set(dir(hbq)) - set(hbq.__all__)
+    exports = {f"{module}.{name}" for module in modules for name in getattr(hbq, module).__all__}
+    assert {*hbq.__all__, *exports} - shown == set()
+
+    assert {"Integrator.tell", "strategies.SplitTest.margin"} <= shown
+    assert hasattr(hbq.Result, "of_run")
+    assert "Result.of_run" not in shown
+
+    assert "<mfrac>" in site["method.html"]
+    assert [name for name, text in site.items() if re.search(r"arithmatex\"|<mi>\\", text)] == []
+
+
+def test_the_docstring_of_method_describes_every_field():
+    assert [
+        each.name for each in fields(hbq.Method) if f" {each.name}: " not in hbq.Method.__doc__
+    ] == []
