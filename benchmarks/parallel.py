@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_hbq import integrate
+from torch_hbq import Result, integrate
 
 # The integrand has a kink on each axis, so the run spends its budget and its tree has to grow.
 KINK = 0.37
@@ -31,6 +31,13 @@ def measure(executor: Any, asynchronous: bool, options: argparse.Namespace) -> s
         time.sleep(seconds_at(x))
         return (-3 * (x - KINK).abs().sum()).exp()
 
+    # Once the budget is handed out, workers idle until the slowest call ends, in any mode.
+    before_tail = []
+
+    def note(result: Result) -> None:
+        if result.num_evaluations <= options.budget - options.workers:
+            before_tail.append(time.perf_counter())
+
     with TemporaryDirectory() as folder:
         start = time.perf_counter()
         result = integrate(
@@ -43,18 +50,23 @@ def measure(executor: Any, asynchronous: bool, options: argparse.Namespace) -> s
             vectorized=False,
             executor=executor,
             asynchronous=asynchronous,
+            callback=note,
             checkpoint=Path(folder, "run.journal"),
         )
         seconds = time.perf_counter() - start
     busy = sum(map(seconds_at, result.X)) / (options.workers * seconds)
     error = abs(float(result.mean) / INTEGRAL - 1)
-    return f"{seconds:6.1f} s, {busy:.1%} busy, {result.num_evaluations} points, error {error:.1e}"
+    tail = start + seconds - max(before_tail, default=start)
+    return (
+        f"{busy:.1%} busy for {seconds:.0f} s (the last calls took {tail:.0f} s), "
+        f"{result.num_evaluations} points, error {error:.1e}"
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workers", type=int, default=8)
-    parser.add_argument("--sleep", type=float, default=3.0, help="median seconds per evaluation")
+    parser.add_argument("--sleep", type=float, default=1.0, help="median seconds per evaluation")
     parser.add_argument("--sigma", type=float, default=1.0, help="of the log of those seconds")
     parser.add_argument("--budget", type=int, default=512)
     parser.add_argument("--method", default="default")

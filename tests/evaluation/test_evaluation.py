@@ -1,6 +1,7 @@
 import math
 import threading
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import torch
 import torch_hbq as hbq
 from tests import processes
 from tests.processes import PATIENCE, height
+from torch_hbq.evaluation import schedules
 from torch_hbq.evaluation.driver import drive
 from torch_hbq.strategies import SobolDesign
 
@@ -296,3 +298,18 @@ def test_an_asynchronous_run_that_ends_early_keeps_the_calls_under_way(ending):
             result = error.result
     assert result.status == {"callback": "stopped", "error": "failed"}[ending]
     assert 3 <= result.num_evaluations == next(numbers) - (ending == "error") < 89
+
+
+@pytest.mark.parametrize(("seconds_per_call", "submitted"), [(3600, 8), (4, 9), (0.1, 16)])
+def test_points_are_chosen_ahead_only_where_calls_are_short(
+    monkeypatch, seconds_per_call, submitted
+):
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(schedules, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    pace = schedules._Pace()
+    for _ in range(5):
+        clock.now += 0.1  # choosing
+        with pace.waiting():
+            clock.now += seconds_per_call - 0.1
+        pace.ended += 8
+    assert pace.with_queue(8) == submitted

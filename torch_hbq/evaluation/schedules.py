@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -15,6 +18,11 @@ from torch_hbq.evaluation.workers import Workers
 from torch_hbq.run.integrator import Integrator
 
 __all__ = ["ask_batch", "in_batches", "when_free"]
+
+# Points are chosen ahead once choosing one takes this share of the time of a call.
+AHEAD_SHARE = 0.005
+# Fits vary in cost, and a long one idles most workers, so its time fades only by this factor.
+FADING = 0.9
 
 
 def ask_batch(run: Integrator, batch_size: int | None, workers: int) -> Tensor:
@@ -57,7 +65,7 @@ def in_batches(
 
 def when_free(calls: Calls, workers: Workers, slots: int | None, stop: Callable[[], bool]) -> None:
     """Keep ``slots`` calls under way, or one per worker. None of them is left unrecorded."""
-    run, stopped = calls.run, False
+    run, stopped, pace = calls.run, False, _Pace()
     ended: list[tuple[Tensor, list[Piece]]] = []
 
     def receive(X: Tensor, outcome: Callable[[], Any]) -> None:
@@ -70,15 +78,44 @@ def when_free(calls: Calls, workers: Workers, slots: int | None, stop: Callable[
     if calls.checkpoint:
         calls.checkpoint.tell_all()
     while True:
-        free = 0 if stopped or calls.error else (slots or workers.count()) - workers.busy
+        wanted = slots or pace.with_queue(workers.count())
+        free = 0 if stopped or calls.error else wanted - workers.busy
         for point in run.ask(free) if free > 0 else ():
             workers.submit(calls.integrand.argument(point[None]), partial(receive, point[None]))
         if not workers.busy:
             break
-        workers.collect()
+        with pace.waiting():
+            workers.collect()
+        pace.ended += len(ended)
         for X, pieces in ended:
             tell_pieces(run, X, pieces)
         stopped = stopped or bool(ended and calls.error is None and stop())
         ended.clear()
     if calls.error is not None:
         raise calls.error
+
+
+class _Pace:
+    """How many calls end while the run chooses a point. That many should be waiting in a queue.
+
+    Attributes:
+        ended: The number of calls that have ended.
+    """
+
+    def __init__(self) -> None:
+        self.ended, self._choosing = 0, 0.0
+        self._began = self._woke = time.monotonic()
+
+    @contextmanager
+    def waiting(self) -> Iterator[None]:
+        """Marks the time that is not spent on choosing."""
+        self._choosing = max(time.monotonic() - self._woke, FADING * self._choosing)
+        yield
+        self._woke = time.monotonic()
+
+    def with_queue(self, workers: int) -> int:
+        """How many calls to have submitted. Slow calls get no queue, which would only go stale."""
+        meanwhile = self.ended * self._choosing / max(time.monotonic() - self._began, 1e-9)
+        if meanwhile < AHEAD_SHARE * workers:
+            return workers
+        return workers + min(math.ceil(2 * meanwhile), workers)
