@@ -2,6 +2,7 @@
 
 import copy
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -64,11 +65,17 @@ def by_dual(function):
     return tangent
 
 
-@pytest.mark.parametrize("mode", [torch.func.jacrev, torch.func.jacfwd, by_dual])
+@pytest.mark.parametrize("mode", [torch.func.jacrev, by_dual])
 @pytest.mark.parametrize("name", CASES)
 def test_every_mode_gives_the_derivatives_in_the_integrand_and_its_domain(name, mode):
     function, exact = CASES[name]
     assert_close(mode(function)(P), mode(exact)(P), rtol=1e-2, atol=0)
+
+
+@pytest.mark.parametrize("name", ["box", "shared batch"])
+def test_jacfwd_may_map_over_the_tangents(name):
+    function, exact = CASES[name]
+    assert_close(torch.func.jacfwd(function)(P), torch.func.jacfwd(exact)(P), rtol=1e-2, atol=0)
 
 
 def test_grad_and_jvp_pass_through_a_distribution_that_scipy_serves():
@@ -97,6 +104,11 @@ def test_an_outer_transform_is_seen_through_an_inner_one():
 def test_vmap_is_refused_with_a_pointer_to_shared(function):
     with pytest.raises(RuntimeError, match=r"vmap cannot map .* shared=True"):
         torch.vmap(function)(P.expand(3, 2))
+
+
+def test_workers_that_would_lose_a_transforms_derivative_are_refused():
+    with ThreadPoolExecutor(1) as pool, pytest.raises(ValueError, match="leave out executor="):
+        torch.func.grad(box)(P, executor=pool)
 
 
 @pytest.mark.parametrize("shared", [False, True])

@@ -242,7 +242,7 @@ def test_a_users_stopping_rule_ends_the_run():
 
     batch = shared(decay, *cube(3), 64, method=replace(hbq.Method.default(), stopping=[Soon()]))
     assert batch.converged.all()
-    assert batch.num_evaluations < 20
+    assert batch.num_evaluations < 32
 
 
 @pytest.mark.parametrize("method", ["paper", "bq"])

@@ -58,9 +58,11 @@ def test_the_outputs_covariance_and_interval_are_those_under_the_inputs(lines):
     )
 
 
-def test_a_study_of_one_output_takes_a_shared_result(lines):
-    study = hbq.sensitivity(lines, output=39)
-    assert study.first_order.tolist() == pytest.approx([3 / 7, 4 / 7], abs=0.01)
+def test_a_quantile_takes_a_shared_result():
+    result = hbq.expectation(
+        lambda X: X * tensor([1.0, -2.0]), stats.norm(), budget=12, shared=True
+    )
+    assert hbq.quantile(result, 0.975).mean.tolist() == pytest.approx([1.96, 3.92], abs=0.01)
 
 
 def test_the_errors_of_outputs_are_correlated_as_the_outputs_are():

@@ -115,7 +115,7 @@ def integrate_batch(
             if failure := rounds.tell(X, Y):
                 failed, cause = failure
                 others = f" (and {len(failed) - 1} more failed)" if len(failed) > 1 else ""
-                message = f"in problem {failed[0]}, {cause}{others}"
+                message = f"in problem {failed[0]}{others}, {cause}"
                 raise IntegrandError(message, cause.point, rounds.result()._failed(failed))
             width = Y.shape[-1]
             bar.update(X.shape[1])

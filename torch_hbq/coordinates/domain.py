@@ -85,6 +85,11 @@ class Domain:
             )
         device = next(iter(devices), None)
         low, high = as_real_tensor("lower", lower, device), as_real_tensor("upper", upper, device)
+        home = (device if law is None else law.home) or low.device
+        if home != low.device:
+            if dtype == torch.float64:
+                raise TypeError(f"dtype cannot be torch.float64, which the device {home} lacks")
+            dtype = dtype or torch.float32
         if dtype is None:
             # A plain number beside a tensor takes that tensor's dtype, as it does in torch.
             dtypes = [as_real_tensor("limits", v).dtype for v in typed or (low, high)]
@@ -104,7 +109,7 @@ class Domain:
             dtype,
             low.device,
         )
-        self.home = (device if law is None else law.home) or self.device
+        self.home = home
         low, high = self.lower.detach(), self.upper.detach()
         if low.isnan().any() or high.isnan().any():
             raise ValueError(f"the limits must not be NaN, got {low.tolist()} and {high.tolist()}")

@@ -23,6 +23,7 @@ from torch_hbq.evaluation.workers import Workers, as_executor
 from torch_hbq.run.errors import IntegrandError
 from torch_hbq.run.integrator import Integrator
 from torch_hbq.run.result import Result
+from torch_hbq.support.autodiff import is_tracked, is_transformed
 from torch_hbq.support.status import Status
 from torch_hbq.support.validation import check_count, check_instance
 
@@ -65,6 +66,11 @@ def drive(
     """
     integrand = Integrand(f, numpy, vectorized, run.ledger.domain)
     pool = None if executor is None else as_executor(executor)
+    if pool is not None and is_transformed(run.ledger.X):
+        raise ValueError(
+            "an executor's workers lie outside the transforms of torch.func, so the derivative "
+            "would be lost; leave out executor=, or use backward() with a ThreadPoolExecutor"
+        )
     if batch_size is not None:
         check_count("batch_size", batch_size)
     check_callback(callback)
@@ -107,7 +113,7 @@ def drive(
             if workers:
                 workers.wind_up(cause)
             raise
-    if saved and saved.resumed and run.ledger.Y.requires_grad:
+    if saved and saved.resumed and is_tracked(run.ledger.Y):
         warnings.warn(
             "values from the journal carry no gradient, so the integral's gradient in the "
             "integrand's parameters is incomplete; differentiate a run without checkpoint=",

@@ -11,6 +11,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from torch import Tensor
 
 from torch_hbq.run.result import LeafSummary, Result
+from torch_hbq.run.shared.result import SharedResult
 from torch_hbq.support.names import default_axes
 from torch_hbq.support.validation import check_count, check_instance
 
@@ -43,7 +44,7 @@ def axis_label(result: Result, axis: int) -> str:
 
 
 def _names(result: Result) -> Sequence[str]:
-    domain = result.model.processes[0].domain
+    domain = result._domain
     return domain.names or default_axes(domain.num_columns)
 
 
@@ -63,13 +64,13 @@ def places_of(
 
 def free_places(result: Result) -> list[int]:
     """The columns that are not fixed."""
-    return result.model.processes[0].domain.box.width.nonzero()[:, 0].tolist()
+    return result._domain.box.width.nonzero()[:, 0].tolist()
 
 
 def bins_of(result: Result, place: int, draws: np.ndarray, count: int) -> np.ndarray | None:
     """For a discrete column with at most ``count`` drawn values, edges of bins around these."""
     values = np.unique(draws)
-    if not result.model.processes[0].domain.discrete[place] or len(values) > count:
+    if not result._domain.discrete[place] or len(values) > count:
         return None
     gap = np.diff(values).min() if len(values) > 1 else 1.0
     return np.add.outer(values, [-0.4 * gap, 0.4 * gap]).ravel()
@@ -79,7 +80,8 @@ def leaves_of(result: Result, output: int) -> list[LeafSummary]:
     """The leaves of one integrand, of which there must be some."""
     check_instance("result", result, Result)
     check_count("output", output, least=0, most=result._as_real().mean.numel() - 1)
-    leaves = [leaf for leaf in result.leaves if leaf.output == output]
+    shared = isinstance(result, SharedResult)  # its outputs have the same leaves
+    leaves = [leaf for leaf in result.leaves if shared or leaf.output == output]
     if not leaves:
         raise ValueError("the result has no evaluations to plot")
     return leaves

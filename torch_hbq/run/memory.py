@@ -7,7 +7,7 @@ __all__ = ["check_shared_size", "check_unshared_size"]
 MOST_BYTES = 8e9
 # At its peak, a shared run holds about this many float64 numbers for each value, and this many for
 # each coordinate of a batch's points.
-COPIES_OF_VALUES, COPIES_OF_POINTS = 24, 2
+COPIES_OF_VALUES, COPIES_OF_POINTS = 30, 2
 # A run with a tree of its own takes no less than this.
 BYTES_PER_TREE = 2e5
 

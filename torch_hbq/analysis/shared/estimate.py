@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,15 +11,18 @@ import torch
 from torch import Tensor
 
 from torch_hbq.analysis.shared.seams import seam_variances
+from torch_hbq.coordinates.box import Box
 from torch_hbq.coordinates.marginals import score_of
 from torch_hbq.coordinates.observations import Observations
 from torch_hbq.coordinates.reach import LEAST_HITS, LIVELY, SHELL, USUAL_REACH, Reach
 from torch_hbq.models.leaf import ATTAINABLE
-from torch_hbq.models.leaf_model import Setting
+from torch_hbq.models.leaf_model import LeafModel, Setting
 from torch_hbq.models.shared.leaf import DENSITY_ROUND_OFF, SharedLeaf, varying
 from torch_hbq.tree import Tree
 
-__all__ = ["SharedEstimate", "magnitudes"]
+__all__ = ["Fits", "SharedEstimate", "magnitudes"]
+
+Fits = Mapping[Box, Sequence[LeafModel]]
 
 TINY = torch.finfo(torch.float64).tiny
 # A member is spiky if, in effect, fewer points than this set it off from a constant.
@@ -51,6 +55,7 @@ class SharedEstimate:
         factors: ``m`` random factors for mixing the members.
         setting: The run.
         logarithms: Whether the method allows a log warp.
+        earlier: Fits whose hyperparameters are to be kept.
 
     Attributes:
         scale: The ``m`` largest magnitudes.
@@ -73,6 +78,7 @@ class SharedEstimate:
         factors: Tensor,
         setting: Setting,
         logarithms: bool,
+        earlier: Fits,
     ) -> None:
         self.tree, self.data, self.scale = tree, data, magnitudes(data.Y)
         guide = tree.data.Y / math.exp(tree.log_scale)
@@ -88,7 +94,12 @@ class SharedEstimate:
         self.rows = [node.box.contains(data.X).nonzero()[:, 0] for node in nodes]
         self.leaves = [
             SharedLeaf(
-                node.leaf, scaled.select(rows), factors, setting, least if logarithms else None
+                node.leaf,
+                scaled.select(rows),
+                factors,
+                setting,
+                least if logarithms else None,
+                earlier.get(node.box, ()),
             )
             for node, rows in zip(nodes, self.rows, strict=True)
         ]
@@ -125,6 +136,13 @@ class SharedEstimate:
         if isinstance(reach, Reach) and reach.laws.scored.any():  # as for a rare event
             hits = (deviations > EQUAL_SHARE * data.precision * values.abs()).sum(0)
             self.resolved &= hits >= min(LEAST_HITS, len(data) / 4)
+
+    @property
+    def fits(self) -> Fits:
+        """The leaves' own fits, by their boxes."""
+        return {
+            node.box: leaf.fits for node, leaf in zip(self.tree.leaves(), self.leaves, strict=True)
+        }
 
     def _rough_integrals(self, values: Tensor) -> Tensor:
         """``m`` integrals of ``n x m`` values that are not negative, by a rule that cannot be."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import zip_longest
 
 import torch
 from torch import Tensor
@@ -47,9 +48,11 @@ class SharedLeaf:
         factors: ``m`` random factors for mixing them.
         setting: The run.
         least: The ``m`` least magnitudes whose logarithms may be modelled. None allows none.
+        earlier: The `fits` of an earlier model of the box, to keep their hyperparameters, or none.
 
     Attributes:
         rule: That of the guide.
+        fits: The leaves behind the other rules.
         values: The ``n x m`` values, without the rule's density.
         groups: The members, by the GP that serves them.
         integrals: Their integrals.
@@ -64,6 +67,7 @@ class SharedLeaf:
         factors: Tensor,
         setting: Setting,
         least: Tensor | None,
+        earlier: Sequence[LeafModel],
     ) -> None:
         self.rule = rule = rule_of(guide)
         self.density = rule.density(data.X)
@@ -77,7 +81,9 @@ class SharedLeaf:
         samples = [mixture(data, values, factors * self._shares(values, varies)[1], self.density)]
         for shares in self._shares(logs, signed, least=1.0) if logarithms else ():
             samples.append(mixture(data, logs, factors * shares, self.density, least=1.0))
-        smooth, *log_rules = rule.refitted(samples, setting)
+        pairs = list(zip_longest(samples, earlier[: len(samples)]))
+        smooth, *log_rules = rule.refitted(pairs, setting)
+        self.fits = [each.leaf for each in (smooth, *log_rules)]
 
         round_off = data.precision * values.abs().amax(0)
         linear = [solved(each, values, round_off) for each in (rule, smooth)]

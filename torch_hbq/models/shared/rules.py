@@ -64,8 +64,13 @@ class Rule(ABC):
         """``q x n`` whitened correlations of ``q x d`` points with the data, and variances."""
 
     @abstractmethod
-    def refitted(self, samples: Sequence[Observations], setting: Setting) -> list[Rule]:
-        """The rules of the same family that best suit other values at the same points."""
+    def refitted(self, samples: Sequence[tuple[Observations, Any]], setting: Setting) -> list[Rule]:
+        """The rules of the same family that best suit other values at the same points.
+
+        Args:
+            samples: The values, each with an earlier leaf whose hyperparameters to keep, or None.
+            setting: The run.
+        """
 
     def density(self, X: Tensor) -> Tensor:
         """The ``q`` factors by which a tree's values at ``q x d`` points exceed what it models."""
@@ -112,16 +117,16 @@ class KernelRule(Rule):
         found = self.leaf.single.at(self.leaf.box.to_unit(X)[None])
         return found.whitened[0], found.unexplained[0]
 
-    def refitted(self, samples: Sequence[Observations], setting: Setting) -> list[Rule]:
+    def refitted(self, samples: Sequence[tuple[Observations, Any]], setting: Setting) -> list[Rule]:
         own, box = self.leaf.fit.problem, self.leaf.box
         problems = [
             replace(
                 own,
                 sample=Sample(box, data, [Identity()], own.sample.constant_mean),
-                starts=(),
-                effort=Effort.SEARCH,
+                starts=() if earlier is None else (earlier.fit.hypothesis,),
+                effort=Effort.SEARCH if earlier is None else Effort.KEEP,
             )
-            for data in samples
+            for data, earlier in samples
         ]
         return [KernelRule(leaf) for leaf in leaves_of(fit(problems))]
 
@@ -164,10 +169,10 @@ class PolynomialRule(Rule):
         found = self.leaf.process.at(self.leaf.features(X))
         return found.whitened, found.variance + self.leaf.process.nugget
 
-    def refitted(self, samples: Sequence[Observations], setting: Setting) -> list[Rule]:
+    def refitted(self, samples: Sequence[tuple[Observations, Any]], setting: Setting) -> list[Rule]:
         leaf = self.leaf
         regions: list[Region[Any]] = [
-            Region(leaf.box, data, leaf.reach, None, 0.0, setting) for data in samples
+            Region(leaf.box, data, leaf.reach, earlier, 0.0, setting) for data, earlier in samples
         ]
         return [PolynomialRule(fit_region(region, logarithms=False)) for region in regions]
 

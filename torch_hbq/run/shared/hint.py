@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import warnings
 
-__all__ = ["suggest_sharing"]
+__all__ = ["FEW_OUTPUTS", "suggest_sharing"]
 
 # With more outputs than this, a tree for each costs several times what a shared one does.
 FEW_OUTPUTS = 8

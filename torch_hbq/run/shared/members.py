@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torch_hbq.analysis.shared.estimate import SharedEstimate, magnitudes
+from torch_hbq.analysis.shared.estimate import Fits, SharedEstimate, magnitudes
 from torch_hbq.coordinates.failure_map import FailureMap
 from torch_hbq.coordinates.observations import Observations
 from torch_hbq.models.shared.mixtures import random_factors
@@ -27,8 +27,10 @@ from torch_hbq.warps import Logarithmic
 __all__ = ["Members", "first_members", "updated"]
 
 TINY = torch.finfo(torch.float64).tiny
-# Without a tolerance to watch, the members are reviewed when the data have grown by this factor.
-REVIEW_GROWTH = 1.5
+# The leaves search for the members' GPs anew when the data have grown by the first factor. Without
+# a tolerance to watch, the members are reviewed only then. The second factor is the least growth
+# after the first batch or a new mix, and before the end of a run.
+SEARCH_GROWTH, LEAST_GROWTH = 2.0, 1.4
 # The guide is mixed anew if less than this share of its error comes from the right members.
 LEAST_OVERLAP = 0.25
 # Beside a member that is still running, one that has finished counts this much.
@@ -47,7 +49,8 @@ class Members:
         factors: ``m`` random factors.
         mix: The mixture.
         earlier: The reviews before this batch.
-        grown: Whether the data have grown enough for another review.
+        fits: The GPs of the last of those.
+        searched_at: The number of points at the last search for them.
     """
 
     job: Job
@@ -57,21 +60,28 @@ class Members:
     factors: Tensor
     mix: Mix
     earlier: tuple[Review, ...] = ()
-    grown: bool = False
+    fits: Fits = field(default_factory=dict)
+    searched_at: float = 0
+
+    @property
+    def searches(self) -> bool:
+        """Whether the members' GPs get new hyperparameters for this batch."""
+        size, budget = len(self.data), self.job.goal.budget - len(self.gaps.failed)
+        return size >= budget or SEARCH_GROWTH * self.searched_at <= size <= budget / LEAST_GROWTH
 
     @property
     def due(self) -> bool:
         """Whether the run itself reviews this batch. Looking at another one changes nothing."""
-        spent = len(self.data) + len(self.gaps.failed) >= self.job.goal.budget
-        return self.grown or spent or bool(self.job.setting.tolerance)
+        return self.searches or bool(self.job.setting.tolerance)
 
     @cached_property
     @untracked()
     def estimate(self) -> SharedEstimate:
         """The members' models and integrals."""
         logarithms = any(isinstance(warp, Logarithmic) for warp in self.job.method.warps)
+        fits = {} if self.searches else self.fits
         return SharedEstimate(
-            self.guide.tree, self.data, self.factors, self.job.setting, logarithms
+            self.guide.tree, self.data, self.factors, self.job.setting, logarithms, fits
         )
 
     @cached_property
@@ -114,20 +124,23 @@ def first_members(job: Job, data: MemberValues, gaps: FailureMap, seed: int) -> 
     sizes = (data.Y / magnitudes(data.Y)).abs().mean(0)
     mix = Mix.of(data, (factors / sizes).where(sizes > 0, 0.0))
     fresh = planted(job, Observations(data.X, data.Y[:, 0]))
-    return Members(job, fresh, data, gaps, factors, mix).continued()
+    first = len(data) * LEAST_GROWTH / SEARCH_GROWTH
+    return Members(job, fresh, data, gaps, factors, mix, searched_at=first).continued()
 
 
 def updated(old: Members, guide: State, data: MemberValues, gaps: FailureMap) -> Members:
     """The members once they have seen ``data``. ``guide`` is theirs, as planning has left it."""
     earlier = old.reviews if old.due else old.earlier
     earlier = tuple(review for review in earlier if review.size < len(data))
-    grown = len(data) >= REVIEW_GROWTH * max([1, *(review.size for review in earlier)])
-    new = replace(old, guide=guide, data=data, gaps=gaps, earlier=earlier, grown=grown)
+    new = replace(old, guide=guide, data=data, gaps=gaps, earlier=earlier)
+    if old.due:
+        searched_at = len(old.data) if old.searches else old.searched_at
+        new = replace(new, fits=old.estimate.fits, searched_at=searched_at)
     if old.mix.outgrown(data):
         weights = old.mix.weights.where(old.mix.scale > 0, old.factors)
         return new.remixed(Mix.of(data, weights), "one of them has changed its size")
     new = new.continued()
-    if new.due and len(data) >= REVIEW_GROWTH * old.mix.size and (mix := _better_mix(new)):
+    if new.due and len(data) >= LEAST_GROWTH * old.mix.size and (mix := _better_mix(new)):
         return new.remixed(mix, "others now need the points most")
     return new
 
@@ -149,4 +162,6 @@ def _better_mix(members: Members) -> Mix | None:
         return None
     # A member that another of the leaves' GPs serves better needs the guide's points less.
     weights = members.factors * needs / guided.maximum(std)
-    return Mix.of(members.data, weights / weights.abs().max())
+    # A constant member costs the guide nothing, and must show in it if it ever varies.
+    weights = (weights / weights.abs().max()).where(estimate.varies, members.factors)
+    return Mix.of(members.data, weights)

@@ -17,10 +17,12 @@ from torch_hbq.run.evaluation_log import EvaluationLog
 from torch_hbq.run.leaf_summary import LeafSummary, summaries, table_of
 from torch_hbq.run.result import Result
 from torch_hbq.run.shared.findings import Findings, OwnEstimates
+from torch_hbq.run.shared.hint import FEW_OUTPUTS
 from torch_hbq.run.shared.statuses import STATUSES
 from torch_hbq.support.autodiff import untracked
 from torch_hbq.support.status import Status
 from torch_hbq.support.validation import check_count, check_number
+from torch_hbq.tree import Tree
 
 __all__ = ["SharedResult"]
 
@@ -155,10 +157,8 @@ class SharedResult(Result):
     @property
     def leaves(self) -> list[LeafSummary]:
         """The boxes of the shared tree, with the models of the mixture that grew it."""
-        if self._findings is None:
-            return []
-        tree = self._findings.members.guide.tree
-        return summaries(Estimate(tree, self._domain, tree.data.Y), 0)
+        guides = (Estimate(tree, self._domain, tree.data.Y) for tree in self._trees)
+        return [leaf for guide in guides for leaf in summaries(guide, 0)]
 
     def table(self) -> str:
         return table_of(self.leaves, False, self._domain.names)
@@ -173,7 +173,13 @@ class SharedResult(Result):
             for k in places[:1]
         ]
 
+    @property
+    def _trees(self) -> tuple[Tree, ...]:
+        return () if self._findings is None else (self._findings.members.guide.tree,)
+
     def __repr__(self) -> str:
+        if self.mean.numel() <= FEW_OUTPUTS:
+            return super().__repr__()
         counts = ", ".join(f"{count} {status}" for status, count in Counter(self.statuses).items())
         leaves = len(self.leaves)
         return (
