@@ -86,6 +86,11 @@ def batch(f: Integrand, shifts: list[float], budget: int, device: str) -> Outcom
     return [(float(result.mean), result.num_evaluations) for result in results]
 
 
+def peak_gigabytes() -> float:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+
+
 def measure(work: str, integrand: str, budget: int, problems: int, device: str) -> dict[str, float]:
     run = {"emukit": emukit, "loop": loop, "batch": batch}[work]
     (f, integral), shifts = INTEGRANDS[integrand], np.linspace(*SHIFTS, problems).tolist()
@@ -95,10 +100,9 @@ def measure(work: str, integrand: str, budget: int, problems: int, device: str) 
     start = clock()
     means, counts = zip(*run(f, shifts, budget, device), strict=True)
     seconds = clock() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return {
         "seconds": seconds,
-        "gigabytes": peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024),
+        "gigabytes": peak_gigabytes(),
         "error": float(np.median(np.abs(np.divide(means, [*map(integral, shifts)]) - 1))),
         "evaluations": float(np.mean(counts)),
     }
