@@ -22,6 +22,7 @@ PUBLIC = {
     "leaves table trace model integral_over logarithmic posterior",
     "Sampler": "dim device sobol shifted",
     "Sensitivity": "table",
+    "SharedResult": "statuses covariance output_covariance output_interval output",
     "Split": "gain",
     "SplitTest": "least_size",
     "Status": "CONVERGED BUDGET ROUND_OFF UNRESOLVED RUNNING FAILED STOPPED advice",
@@ -33,7 +34,7 @@ PARTLY_PRIVATE = {"Leaf", "Node", "Tree"}
 # Users get these from the package, so their constructors are internal.
 HANDED_OUT = (
     "BatchResult Context Event Leaf LeafSummary Memo Node ParameterPosterior Result Sampler "
-    "Sensitivity Tree TreeModel"
+    "Sensitivity SharedResult Tree TreeModel"
 )
 
 
