@@ -45,7 +45,7 @@ class SharedLeaf:
     Args:
         guide: The leaf's model of the mixture that grows the tree.
         data: The leaf's observations, with an ``n x m`` matrix of values of order one at most.
-        factors: ``m`` random factors for mixing them.
+        factors: ``m`` random factors for mixing them. Zero keeps a column out of all mixtures.
         setting: The run.
         least: The ``m`` least magnitudes whose logarithms may be modelled. None allows none.
         earlier: The `fits` of an earlier model of the box, to keep their hyperparameters, or none.
@@ -78,8 +78,10 @@ class SharedLeaf:
         logs = (values * signs).where(signed, 1.0).log()
         logarithms = data.noise is None and self._continuous and bool(signed.any())
 
-        samples = [mixture(data, values, factors * self._shares(values, varies)[1], self.density)]
-        for shares in self._shares(logs, signed, least=1.0) if logarithms else ():
+        mixed = factors != 0
+        smoother = self._shares(values, varies & mixed)[1]
+        samples = [mixture(data, values, factors * smoother, self.density)]
+        for shares in self._shares(logs, signed & mixed, least=1.0) if logarithms else ():
             samples.append(mixture(data, logs, factors * shares, self.density, least=1.0))
         pairs = list(zip_longest(samples, earlier[: len(samples)]))
         smooth, *log_rules = rule.refitted(pairs, setting)
