@@ -4,12 +4,13 @@ from dataclasses import replace
 
 from torch_hbq import Method
 from torch_hbq.kernels import Chebyshev, Matern
-from torch_hbq.models import BandLimited, Radial, Shortened
+from torch_hbq.models import BandLimited, Edges, Features, Radial, Shortened
 from torch_hbq.strategies import (
     GaussLattice,
     GreedyRefinement,
     HiddenSingularity,
     LeaveOneOut,
+    LoneValue,
     Revision,
     RoughRival,
     Seams,
@@ -48,6 +49,10 @@ ABLATIONS: dict[str, Method] = {
     "square root for log": replace(DEFAULT, warps=[Identity(), SquareRoot()]),
     "no greedy points": replace(DEFAULT, refinement=SobolRefinement(growth=1.0), lattice=None),
     "no focus": replace(DEFAULT, refinement=GreedyRefinement(focus=0)),
+    "no edges": without(Edges),
+    "no features": without(Features),
+    "no lone values": without(LoneValue),
+    "no points at the faces": replace(DEFAULT, face_depth=None),
     "no radial model": without(Radial),
     "no Gauss nodes": replace(without(BandLimited), lattice=None),
     "no pull to Gauss nodes": replace(DEFAULT, lattice=GaussLattice(pull=0)),

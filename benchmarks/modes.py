@@ -12,6 +12,7 @@ from benchmarks.ablations import ABLATIONS
 from benchmarks.peers import PEERS
 from benchmarks.scores import FORMATS, cell_rows, summary_row, tolerance_row
 from benchmarks.suites import Suite
+from benchmarks.unseen import DRAWS
 from torch_hbq import Method, Status
 from torch_hbq.experiments import Experiment, Record, Rule, run
 from torch_hbq.experiments.report import markdown_table
@@ -81,7 +82,13 @@ class Benchmark:
         self, suite: Suite, methods: Mapping[str, str | Method | Rule], rtol: float = 0.0
     ) -> list[Record]:
         experiments = [
-            Experiment(problems=[name], methods=methods, budgets=each, seeds=self.seeds, rtol=rtol)
+            Experiment(
+                problems={name: DRAWS.get(name, name)},
+                methods=methods,
+                budgets=each,
+                seeds=self.seeds,
+                rtol=rtol,
+            )
             for name, each in suite.items()
         ]
         records = run(experiments, self.folder, workers=self.workers, progress=sys.stderr.isatty())

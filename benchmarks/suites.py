@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from benchmarks.unseen import DRAWS
 from torch_hbq.problems import FAMILIES, GENZ_FAMILIES
 
 __all__ = ["SUITES", "Suite", "select"]
@@ -30,7 +31,9 @@ _MAIN = {
 _FURTHER = _suite(
     [n for n, family in FAMILIES.items() if n not in (*_MAIN, "sir") and "genz" not in family.tags]
 )
-SUITES = {"main": _MAIN, "further": _FURTHER}
+_FURTHER["ball_3d"] = (800,)
+_UNSEEN: Suite = {name: (128, 384) if name.endswith("2d") else (512,) for name in DRAWS}
+SUITES = {"main": _MAIN, "further": _FURTHER, "unseen": _UNSEEN}
 
 
 def select(suite: Suite, families: Sequence[str], max_budget: int) -> Suite:

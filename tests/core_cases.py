@@ -1,11 +1,12 @@
 """Leaves, trees and dense references that the tests of the core share."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
 
-from torch_hbq import Box, Integrator
+from torch_hbq import Box, Integrator, Method
 from torch_hbq.coordinates.observations import Observations
 from torch_hbq.kernels import Matern
 from torch_hbq.models.fit_problem import Fit, FitProblem, ModelSpace
@@ -20,6 +21,12 @@ from torch_hbq.warps import Identity
 
 CPU = torch.device("cpu")
 IDENTITY, MATERN = Identity(), Matern(1.5)
+
+
+def default_without(*kinds):
+    """The default method, less some of its model families."""
+    default = Method.default()
+    return replace(default, families=[f for f in default.families if not isinstance(f, kinds)])
 
 
 def cube(dim):

@@ -133,7 +133,7 @@ def test_each_member_has_its_own_status_under_a_tolerance():
     def f(X):
         return torch.stack([X[0, :, 0].exp(), (X[1, :, 0] * 90).sin().abs()])
 
-    batch = shared(f, *cube(2), 32, rtol=1e-4)
+    batch = shared(f, *cube(2), 40, rtol=1e-4)
     assert batch.status == ("converged", "budget")
     assert batch.converged.tolist() == [True, False]
     easy = shared(decay, *cube(3), 200, rtol=1e-5)

@@ -9,6 +9,7 @@ from benchmarks.ablations import ABLATIONS
 from benchmarks.peers import PEERS
 from benchmarks.scores import cell_rows, summary_row, tolerance_row
 from benchmarks.suites import SUITES, select
+from benchmarks.unseen import DRAWS
 from torch_hbq.experiments import Experiment, Record, run
 from torch_hbq.problems import Problem
 
@@ -76,6 +77,7 @@ def test_the_scores_match_a_calculation_by_hand():
             "method": "ours",
             "cells": 3,
             "gain": (100 * 0.01 * 8) ** (1 / 3),
+            "median cell": 8,
             "worst cell": 0.01,
             "coverage": 2 / 3,
             "worst family": 0,
@@ -118,3 +120,10 @@ def test_an_unknown_family_is_refused(capsys):
     with pytest.raises(SystemExit):
         main(["--families", "cups"])
     assert "no family's name contains 'cups'" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", DRAWS)
+def test_the_unseen_families_agree_with_sobol_points(name):
+    problem = DRAWS[name](0)
+    X = torch.quasirandom.SobolEngine(problem.dim, scramble=True, seed=0).draw(2**16).double()
+    assert float(problem.f(X).mean()) == pytest.approx(problem.integral, rel=2e-3)

@@ -10,7 +10,7 @@ import torch
 from scipy import stats
 
 import torch_hbq as hbq
-from tests.core_cases import step
+from tests.core_cases import default_without, step
 from tests.surrogate_cases import near, points
 from torch_hbq.strategies import Calibration, Doubt, Revision, SplitTest
 
@@ -73,8 +73,9 @@ def test_a_refusal_names_the_test_and_its_margin():
 def test_a_split_that_the_revision_overrules_says_so():
     X = points(60, 2)
     Y = (X.sum(-1) - 1).abs()
+    method = replace(default_without(hbq.models.Edges, hbq.models.Features), split_test=Constant(1))
     strict, free = (
-        hbq.from_data(X, Y, 0, [1, 1], method=replace(DEFAULT, split_test=Constant(1), revision=r))
+        hbq.from_data(X, Y, 0, [1, 1], method=replace(method, revision=r))
         for r in (Revision(variance_ratio=1e-6), None)
     )
     (refusal,) = of_kind(strict, "refusal")

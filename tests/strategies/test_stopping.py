@@ -55,7 +55,7 @@ def test_a_run_stops_early_within_its_tolerance(method):
 
 
 def test_a_polynomial_stops_at_round_off_with_a_positive_error_bar():
-    result = hbq.integrate(lambda X: X**3 - X, 0, 2, budget=500)
+    result = hbq.integrate(lambda X: X**3 - X, 0, 2, budget=500, rtol=1e-15)
     assert result.status is Status.ROUND_OFF
     assert result.num_evaluations < 100
     assert abs(result.mean - 2) < 3 * result.std < 1e-5

@@ -150,6 +150,10 @@ class KernelBank:
         parts = [group.axes.variance(x) for group, x in zip(self._groups, points, strict=True)]
         return _product(self._collect(parts)).squeeze(-1)
 
+    def scaled(self, nugget: Tensor, points: Points) -> Tensor:
+        """What ``b x 1`` nuggets add to the variances of ``n`` points: ``b x 1`` or ``b x n``."""
+        return nugget
+
     def mean_embedding(self, points: Points, box: Box) -> Tensor:
         """``b x n`` integrals of the kernels over ``b`` boxes."""
         triples = zip(self._groups, points, self._faces(box), strict=True)

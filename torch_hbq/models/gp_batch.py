@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_hbq.kernels.bank import KernelBank, Points
+from torch_hbq.kernels.learnt import LearntBank, LearntKernel
 from torch_hbq.kernels.radial import RadialBank
 from torch_hbq.models.exact_batch import ExactGPs, ModuleBank
 from torch_hbq.models.functionals import Functional
@@ -128,7 +129,8 @@ class GPBatch:
         bare = diagonal.clone() if self.real is None else diagonal + ~self.real
         nuggets = [p.nugget for p in self.processes]
         while True:
-            diagonal.copy_(bare + bare.new_tensor(nuggets).unsqueeze(1))
+            column = bare.new_tensor(nuggets).unsqueeze(1)
+            diagonal.copy_(bare + self.kernels.scaled(column, self.points))
             factor, failed = torch.linalg.cholesky_ex(matrix)
             if not (singular := [k for k, pivot in enumerate(failed.tolist()) if pivot]):
                 return factor, nuggets
@@ -200,6 +202,8 @@ class GPBatch:
     def kernels(self) -> KernelBank:
         """The kernels."""
         lengthscales = [p.lengthscales for p in self.processes]
+        if isinstance(kernel := self.processes[0].kernels, LearntKernel):
+            return LearntBank(kernel)
         if orders := [p.radial_order for p in self.processes if p.radial_order]:
             return RadialBank(orders, lengthscales, self.X)
         if self.exact and not all(isinstance(p.kernels, tuple) for p in self.processes):
@@ -301,6 +305,9 @@ class GPBatch:
         if self.exact:
             return self.exact.mean_at(X)
         constant, coefficients = self.expansion
+        if isinstance(self.kernels, LearntBank):
+            kernel = self.kernels.kernel
+            return constant + kernel.expand(kernel.embed(X[0]), self.points[0][0], coefficients[0])
         gram = self.kernels.gram(self.kernels.points(X), self.points)
         return constant + torch.bmm(gram, coefficients.unsqueeze(-1)).squeeze(-1)
 
@@ -314,7 +321,8 @@ class GPBatch:
         else:
             mean = self.mean + torch.bmm(whitened, self.residuals.unsqueeze(-1)).squeeze(-1)
             rest = (prior + self.offset - whitened.square().sum(-1)).clamp_min(0)
-        return Prediction(points, whitened, mean, rest + self.nugget * prior.clamp_min(1))
+        nugget = self.kernels.scaled(self.nugget, points).maximum(self.nugget * prior)
+        return Prediction(points, whitened, mean, rest + nugget)
 
     def leave_one_out(self) -> list[tuple[Tensor, Tensor]]:
         """For each GP, the errors of predicting each value from the others, and their variances."""
@@ -337,7 +345,8 @@ class GPBatch:
             rest = prior - whitened.square().sum(1, keepdim=True)
         round_off = CANCELLATION * prior
         variance = rest.clamp_min(0) + round_off
-        floor = round_off + self.nugget * weights.square().sum(1, keepdim=True)
+        nuggets = self.kernels.scaled(self.nugget, self.points)
+        floor = round_off + (nuggets * weights.square()).sum(1, keepdim=True)
         moments = [mean, self.outputscale * variance.maximum(floor), self.outputscale * floor]
         return Projection(whitened, weights, *torch.cat(moments, 1).unbind(1))
 

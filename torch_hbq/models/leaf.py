@@ -227,7 +227,7 @@ class Leaf(LeafModel):
             # A value that is lost in its own error has no logarithm, so the error stands in for it.
             mean = mean.maximum(gain.abs() * variance.sqrt()).clamp_min(TINY)
             mean, gain = mean.log() + self.log_scale, gain / mean
-        nugget = X.new_full((len(X),), self.process.nugget)
+        nugget = self.single.kernels.scaled(self.single.nugget, at.points)[0].expand(len(X))
         noise = X.new_full((len(X),), self.process.noise / widening)
         return Marginals(local, whitened, mean, gain, log_size, variance, nugget, noise)
 
@@ -250,7 +250,7 @@ class Leaf(LeafModel):
 
     def covariance_with_part(self, box: Box, local: Tensor, whitened: Tensor) -> Tensor:
         part = Box(*self.box.to_unit(torch.stack([box.lower, box.upper])))
-        restricted = Leaf(self.fit, self.single, *integrals(self.single, self.warp, part))
+        restricted = Leaf(self.fit, self.single, self._integrate(self.single, part))
         return restricted.covariance_with_integral(local, whitened)
 
     @property
@@ -273,8 +273,12 @@ class Leaf(LeafModel):
 
     def _integral_of(self, single: GPBatch, corners: Tensor) -> Tensor:
         """`integral_over` for a GP in place of the leaf's own."""
-        (integral,) = integrals(single, self.warp, Box(*self.box.to_unit(corners)))
+        integral = self._integrate(single, Box(*self.box.to_unit(corners)))
         return Leaf(self.fit, single, integral)._moments[:2]
+
+    def _integrate(self, single: GPBatch, part: Box) -> Integral:
+        """A GP's integral over a part of its unit cube."""
+        return integrals(single, self.warp, part)[0]
 
     def value_weights(self, box: Box, scaled: Tensor, shift_is_uniform: bool) -> Tensor:
         def moments(targets: Tensor) -> Tensor:

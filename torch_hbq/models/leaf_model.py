@@ -16,7 +16,7 @@ from torch_hbq.models.event import Event
 from torch_hbq.models.gp import LeafGP
 from torch_hbq.support.sampling import Sampler
 
-__all__ = ["Cut", "Figures", "LeafModel", "Marginals", "Setting"]
+__all__ = ["Cut", "Figures", "LeafModel", "Marginals", "Probe", "Setting"]
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,14 @@ class Cut:
 
     axis: int
     position: float
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """A point (``d``) whose value would remove ``gain`` of a leaf's doubt."""
+
+    point: Tensor
+    gain: float
 
 
 class Figures(NamedTuple):
@@ -118,6 +126,11 @@ class LeafModel(ABC):
     def doubt(self) -> float:
         """The variance that its own checks add to that of `figures`."""
         return 0.0
+
+    @property
+    def probes(self) -> tuple[Probe, ...]:
+        """Points that would settle its `doubt`."""
+        return ()
 
     @property
     def concern(self) -> str | None:

@@ -30,6 +30,7 @@ class Lookahead:
 
     def __init__(self, gps: GPBatch, integrals: Sequence[Integral], X: Tensor) -> None:
         self._gps, self._at = gps, gps.at(X)
+        self._nugget = gps.kernels.scaled(gps.nugget, self._at.points)
         self._covariance = gps.covariance_with(
             Functional.joined([integral.functional for integral in integrals]),
             padded([integral.whitened for integral in integrals]),
@@ -41,7 +42,7 @@ class Lookahead:
         """``b x q`` amounts by which the points, taken in order, lower the integrals' variances."""
         gps, (points, whitened, _, _) = self._gps, self._at
         joint = torch.baddbmm(gps.correlation(points, points), whitened, whitened.mT, alpha=-1)
-        joint.diagonal(dim1=1, dim2=2).add_(gps.nugget + gps.noise)
+        joint.diagonal(dim1=1, dim2=2).add_(self._nugget + gps.noise)
         factor, failed = torch.linalg.cholesky_ex(joint)
         steps = torch.linalg.solve_triangular(factor, self._covariance.unsqueeze(-1), upper=False)
         # Points from the first failed pivot on are known to round-off already.
@@ -57,9 +58,9 @@ class Lookahead:
             emphasis: ``b x q`` factors on the reductions. A negative one bars its point.
         """
         gps, (points, whitened, _, unexplained) = self._gps, self._at
-        nugget, known = (gps.nugget + gps.noise).unsqueeze(-1), whitened.shape[-1]
+        nugget, known = (self._nugget + gps.noise).unsqueeze(1), whitened.shape[-1]
         # All vectors are rows, b x 1 x q.
-        covariance, variance = self._covariance[:, None], (unexplained - gps.nugget)[:, None]
+        covariance, variance = self._covariance[:, None], (unexplained - self._nugget)[:, None]
         barred = emphasis.clamp_max(0).unsqueeze(1)
         weights = emphasis.clamp_min(0).unsqueeze(1)
         basis = torch.cat(
@@ -95,9 +96,7 @@ def variance_reductions(queries: Sequence[Query]) -> list[Tensor]:
 
 def _footprint(query: Query, *kind: Hashable) -> Footprint:
     (process,), count = query.single.processes, len(query.X)
-    return Footprint.of(
-        process.X, process.radial_order is None, *kind, (count // 16).bit_length(), queries=count
-    )
+    return Footprint.of(process.X, process.kind, *kind, (count // 16).bit_length(), queries=count)
 
 
 def _marginals(queries: list[Query]) -> list[tuple[Tensor, Tensor]]:

@@ -16,6 +16,7 @@ from linear_operator import to_dense
 from torch import Tensor, nn
 
 from torch_hbq.kernels import ProductKernel
+from torch_hbq.kernels.learnt import LearntKernel
 from torch_hbq.support.sampling import Sampler
 
 __all__ = [
@@ -136,9 +137,9 @@ def probe_points(dim: int, device: torch.device) -> Tensor:
 def typical_variance(kernel: Kernel, like: Tensor) -> Tensor:
     """A kernel's mean variance on the unit cube: the unit of the nugget and of an unknown constant.
 
-    It is 1 for a `ProductKernel`, as in the fast engine. ``like`` holds ``... x d`` points.
+    It is 1 for the kernels of the fast engine. ``like`` holds ``... x d`` points.
     """
-    if isinstance(kernel, ProductKernel):
+    if isinstance(kernel, ProductKernel | LearntKernel):
         return like.new_ones(())
     points = probe_points(like.shape[-1], like.device)
     return gram(kernel, points, points).diagonal(dim1=-2, dim2=-1).mean()

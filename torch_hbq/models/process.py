@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,6 +12,7 @@ from gpytorch.means import Mean
 from torch import Tensor, nn
 
 from torch_hbq.kernels import ProductKernel
+from torch_hbq.kernels.learnt import LearntKernel
 from torch_hbq.models.sample import Engine
 
 __all__ = ["CANCELLATION", "NUGGET_GROWTH", "Process"]
@@ -59,8 +60,13 @@ class Process:
     @property
     def fast(self) -> bool:
         """Whether the fast engine takes it."""
-        products = self.radial_order is not None or isinstance(self.kernels, tuple)
-        return products and self.engine == "auto" and not isinstance(self.mean, nn.Module)
+        known = self.radial_order is not None or isinstance(self.kernels, tuple | LearntKernel)
+        return known and self.engine == "auto" and not isinstance(self.mean, nn.Module)
+
+    @property
+    def kind(self) -> Hashable:
+        """What processes must have in common to be queried in one batch."""
+        return self.kernels if isinstance(self.kernels, LearntKernel) else self.radial_order is None
 
     @property
     def constant(self) -> float:

@@ -41,7 +41,8 @@ def partition(
 
     A slice shows the leaves that it passes through, and the projections of their points. With a
     distribution the integrand is multiplied by its density, and after `torch_hbq.log_evidence` the
-    picture is of the posterior density.
+    picture is of the posterior density. In two variables, an edge that a leaf has learnt is drawn
+    as a red line.
 
     Args:
         result: A result.
@@ -110,11 +111,15 @@ class _Slice:
         low, high = self.limits[:, dim]
         return np.linspace(low, high, 2 * count + 1)[1::2]
 
-    def predict(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The surrogate's means and standard deviations at ``n`` rows of the shown variables."""
+    def points(self, coordinates: np.ndarray) -> np.ndarray:
+        """The whole points for ``n`` rows of the shown variables."""
         points = np.tile(self.at, (len(coordinates), 1))
         points[:, self.dims] = coordinates
-        return self.surface.predict(points)
+        return points
+
+    def predict(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The surrogate's means and standard deviations at ``n`` rows of the shown variables."""
+        return self.surface.predict(self.points(coordinates))
 
 
 def _reach(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
@@ -172,7 +177,16 @@ def _draw_map(ax: Axes, view: _Slice) -> None:
     for lower, upper in view.boxes[:, :, view.dims]:
         width, height = upper - lower
         ax.add_patch(Rectangle(lower, width, height, fill=False, edgecolor="0.15", linewidth=0.9))
+    _draw_edges(ax, view, grid)
     size = float(np.clip(2500 / max(len(view.X), 1), 4, 14))
     across, up = view.X[:, view.dims].T
     ax.scatter(across, up, s=size, c="black", edgecolors="white", linewidths=0.35)
     ax.set_ylim(bottom, top)
+
+
+def _draw_edges(ax: Axes, view: _Slice, grid: np.ndarray) -> None:
+    for level in view.surface.edges(view.points(grid.reshape(-1, 2))):
+        heights = np.ma.masked_invalid(level.reshape(grid.shape[:2]))
+        if heights.count() and heights.min() < 0 < heights.max():
+            lines = ax.contour(*np.moveaxis(grid, -1, 0), heights, [0], colors="C3", linewidths=1.4)
+            lines.set_label("edge")

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_hbq.coordinates.region import Region
+from torch_hbq.models.edges.leaf import EdgeLeaf
 from torch_hbq.plots.canvas import as_array
 from torch_hbq.run.result import Result
 
@@ -51,6 +53,16 @@ class Surface:
         if inside.any():
             moments[:, inside.cpu().numpy()] = self._predict(X[inside])
         return moments[0], moments[1]
+
+    def edges(self, points: np.ndarray) -> Iterator[np.ndarray]:
+        """For each learnt edge, ``n`` values whose zeros it is. They are NaN where it is not."""
+        X = torch.as_tensor(points, device=self._domain.device)
+        unit, inside = self._domain.to_unit(X), self._domain.contains(X)
+        for node in self._model.processes[self._output].nodes:
+            if isinstance(leaf := node.leaf, EdgeLeaf):
+                held = as_array(inside & leaf.box.contains(unit)) > 0
+                outlines = leaf.boundary.outlines(as_array(leaf.box.to_unit(unit.nan_to_num())))
+                yield from np.where(held, outlines, np.nan)
 
     def _predict(self, X: Tensor) -> tuple[np.ndarray, np.ndarray]:
         parts = [self._model.posterior(chunk, [self._output]) for chunk in X.split(CHUNK)]

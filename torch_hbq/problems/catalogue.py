@@ -60,6 +60,7 @@ FAMILIES: Mapping[str, Family] = MappingProxyType(
         "piecewise_gp_1d": _family(piecewise.piecewise_gp, 1, "kinked signed paper"),
         "staircase_1d": _family(irregular.staircase, 1, "discontinuous signed"),
         "disc_2d": _family(irregular.disc, 2, "discontinuous signed"),
+        "ball_3d": _family(irregular.ball, 3, "discontinuous"),
         "oblique_jump_2d": _family(irregular.oblique_jump, 2, "discontinuous signed"),
         "oblique_kink_2d": _family(irregular.oblique_kink, 2, "kinked signed"),
         "cone_2d": _family(irregular.cone, 2, "kinked signed"),
@@ -79,6 +80,7 @@ FAMILIES: Mapping[str, Family] = MappingProxyType(
         "chirp_1d": _family(waves.chirp, 1, "smooth oscillatory signed"),
         "damped_oscillation_1d": _family(waves.damped_oscillation, 1, "smooth oscillatory signed"),
         "wave_packet_2d": _family(waves.wave_packet, 2, "smooth oscillatory signed"),
+        "fast_wave_2d": _family(waves.fast_wave, 2, "smooth oscillatory signed"),
         "ishigami_4d": _family(waves.ishigami, 4, "smooth oscillatory signed"),
         "friedman_5d": _family(waves.friedman, 5, "smooth signed"),
     }

@@ -45,6 +45,18 @@ def _disc(x: Tensor, centre: Tensor, radius: Tensor, wave: Tensor, phase: Tensor
     return torch.where(inside, 0.7 + torch.cos((x - centre) @ wave + phase), 0.0)
 
 
+def ball(seed: int) -> Problem:
+    """The indicator of a ball in three dimensions."""
+    rng = random_stream(seed)
+    radius = rng.uniform(0.3, 0.45)
+    f = Formula(_ball, centre=rng.uniform(radius, 1 - radius, 3), radius=radius)
+    return on_unit_cube("ball", 3, f, 4 / 3 * np.pi * radius**3)
+
+
+def _ball(x: Tensor, centre: Tensor, radius: Tensor) -> Tensor:
+    return ((x - centre).norm(dim=-1) < radius).double()
+
+
 def oblique_jump(seed: int) -> Problem:
     """A plane wave, raised by a ramp below a line that follows no axis."""
     rng = random_stream(seed)

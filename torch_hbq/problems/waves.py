@@ -51,6 +51,18 @@ def _wave_packet(x: Tensor, centre: Tensor, wave: Tensor, rate: Tensor) -> Tenso
     return x[..., 0] - 0.3 + 5 * packet
 
 
+def fast_wave(seed: int) -> Problem:
+    """A plane wave with three to six periods along each axis, whose amplitude grows with one."""
+    rng = random_stream(seed)
+    wave, phase = 2 * np.pi * rng.uniform(3, 6, 2), rng.uniform(0, 2 * np.pi)
+    f = Formula(_fast_wave, wave=wave, phase=phase)
+    return on_unit_cube("fast_wave", 2, f, reference.gauss_integral(f, [0, 0], [1, 1], 60))
+
+
+def _fast_wave(x: Tensor, wave: Tensor, phase: Tensor) -> Tensor:
+    return 0.3 + (1 + x[..., 0]) * torch.cos(x @ wave + phase)
+
+
 def ishigami(seed: int) -> Problem:
     """The Ishigami function with random frequencies, and a fourth variable that shifts a phase."""
     rng = random_stream(seed)

@@ -9,7 +9,7 @@ from typing import Any
 from torch_hbq.run.state import Growth
 from torch_hbq.run.trace import Decision
 from torch_hbq.strategies import Calibration, Doubt, Memo
-from torch_hbq.tree import Claim, Node, Tree
+from torch_hbq.tree import Claim, Node, Probe, Tree
 
 __all__ = ["assess", "checked_variances"]
 
@@ -67,10 +67,12 @@ def _review(check: Calibration, tree: Tree[Any], memo: Memo) -> tuple[str, list[
 
 
 def _own_doubts(tree: Tree[Any]) -> tuple[str, list[Doubt]]:
-    return "the model knows of an error that its variance leaves out", [
-        Doubt(node, variance=tree.factor(node.leaf) ** 2 * node.leaf.doubt)
-        for node in tree.leaves()
-    ]
+    doubts = []
+    for node in tree.leaves():
+        unit = tree.factor(node.leaf) ** 2
+        probes = tuple(Probe(probe.point, unit * probe.gain) for probe in node.leaf.probes)
+        doubts.append(Doubt(node, variance=unit * node.leaf.doubt, probes=probes))
+    return "the model knows of an error that its variance leaves out", doubts
 
 
 def _apply(findings: Findings) -> Findings:

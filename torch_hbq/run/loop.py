@@ -8,10 +8,11 @@ from torch import Tensor
 
 from torch_hbq.coordinates.observations import Observations
 from torch_hbq.run.assess import assess
+from torch_hbq.run.planners import first_plan
 from torch_hbq.run.record import recorded
-from torch_hbq.run.state import Growth, Plan, State
+from torch_hbq.run.state import Growth, State
 from torch_hbq.strategies import Context
-from torch_hbq.strategies.stopping import Budget
+from torch_hbq.strategies.stopping import Budget, has_spare_budget
 from torch_hbq.support.status import Status
 
 __all__ = ["propose", "status_of", "update"]
@@ -39,13 +40,14 @@ def propose(state: State, context: Context, pending: Tensor) -> tuple[State, Ten
         if points is not None and len(points):
             return state, points
     growths = [each.copy() for each in state.growths]
-    fresh = context.fresh
-    context = replace(context, fresh=lambda points: fresh(_admitted(growths, points)))
+    fresh, (method, goal, *_) = context.fresh, state.job
+    spare = has_spare_budget(method.stopping, state.history, goal)
+    context = replace(context, fresh=lambda points: fresh(_admitted(growths, points)), spare=spare)
     leader = growths[state.leader]
-    plan = _plan(leader, context, pending)
+    plan = first_plan(leader.recipe.planners, leader, context, pending)
     while leader.recipe.cuts.prepare(leader, plan):  # a selected leaf was split instead
         assess(leader)
-        plan = _plan(leader, context, pending)
+        plan = first_plan(leader.recipe.planners, leader, context, pending)
     return recorded(state, growths), _admitted(growths, plan.points)
 
 
@@ -56,13 +58,10 @@ def _admitted(growths: list[Growth], points: Tensor) -> Tensor:
     return points
 
 
-def _plan(growth: Growth, context: Context, pending: Tensor) -> Plan:
-    plans = (planner(growth, context, pending) for planner in growth.recipe.planners)
-    return next(plan for plan in plans if plan is not None)
-
-
 def status_of(state: State) -> Status:
     """What the stopping rules make of the history."""
+    if state.history[-1].hopeless:
+        return Status.UNRESOLVED
     for rule in (*state.job.method.stopping, Budget()):
         if (status := rule.check(state.history, state.job.goal)) is not None:
             return status if state.history[-1].resolved else Status.UNRESOLVED

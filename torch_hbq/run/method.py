@@ -13,7 +13,9 @@ from torch import nn
 
 from torch_hbq.kernels import RBF, Chebyshev, Matern
 from torch_hbq.models.density import LogDensity, SummedDensity
+from torch_hbq.models.edges import Edges
 from torch_hbq.models.families import BandLimited, ModelFamily, Radial, Shortened
+from torch_hbq.models.features import Features
 from torch_hbq.models.fit_problem import Engine, ModelSpace
 from torch_hbq.models.gpytorch_prior import as_lengthscale_prior
 from torch_hbq.models.leaf_model import Setting
@@ -34,6 +36,7 @@ from torch_hbq.strategies import (
     LeafSelection,
     LeaveOneOut,
     LengthscalePrior,
+    LoneValue,
     PenalisedComplexity,
     Refinement,
     Revision,
@@ -95,6 +98,8 @@ class Method:
         mean: A GPyTorch mean for each leaf's GP. It overrides ``constant_mean``.
         engine: ``"gpytorch"`` runs every fit and prediction through an `ExactGP`. ``"auto"`` uses
             the faster batched algebra wherever that can take the kernels and the mean.
+        face_depth: After the initial design, one point is put this close to each finite limit, in
+            widths of the box, or as close as a smaller ``rtol``. None puts no point there.
     """
 
     kernels: Sequence[Kernel] = (Matern(0.5), Matern(1.5), Matern(2.5))
@@ -121,6 +126,7 @@ class Method:
     families: Sequence[ModelFamily] = ()
     mean: Mean | None = None
     engine: Engine = "auto"
+    face_depth: float | None = None
 
     def __post_init__(self) -> None:
         for name, kind in _SEQUENCES.items():
@@ -147,6 +153,8 @@ class Method:
         if self.engine not in ("auto", "gpytorch"):
             raise ValueError(f'engine must be "auto" or "gpytorch", got {self.engine!r}')
         check_number("search_after", self.search_after, least=1)
+        if self.face_depth is not None:
+            check_number("face_depth", self.face_depth, above=0, below=0.1)
         if self.max_leaf_size is not None:
             check_count("max_leaf_size", self.max_leaf_size, least=8)
 
@@ -212,17 +220,21 @@ class Method:
                 RoughRival(),
                 Seams(),
                 UnseenPeak(),
+                LoneValue(),
                 TrackRecord(),
             ),
-            stopping=(Tolerance(confirmations=1), RoundOff(patience=4)),
+            stopping=(Tolerance(confirmations=1), RoundOff(patience=4, explore=True)),
             families=(
                 Radial(),
                 BandLimited(),
                 Shortened(),
+                Edges(),
+                Features(),
                 LogDensity(),
                 SummedDensity(),
                 Polynomials(),
             ),
+            face_depth=1e-5,
         )
 
     @classmethod

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -12,9 +13,18 @@ from torch_hbq.run.method import Method
 from torch_hbq.run.state import Growth, Plan, Planner
 from torch_hbq.run.trace import Decision
 from torch_hbq.strategies import Context, GaussLattice
+from torch_hbq.strategies.scouts import beside_faces, emptiest
 from torch_hbq.support.devices import cumsum
 
-__all__ = ["LatticePlanner", "by_own_choice", "by_selection", "for_coordinates"]
+__all__ = [
+    "LatticePlanner",
+    "at_faces",
+    "by_own_choice",
+    "by_selection",
+    "first_plan",
+    "for_coordinates",
+    "for_surprises",
+]
 
 # Below this relative error, what the models cannot foresee is the greater risk, so the coordinates
 # are offered the evaluations.
@@ -23,6 +33,16 @@ AMPLE = 1e-3
 MOST_PER_LEAF = 256
 # This share of such a batch is spread evenly over the leaves, since an error bar may be too narrow.
 EVEN_SHARE = 0.3
+# A batch that looks for surprises has at most this many points, or this share of those so far.
+MOST_SCOUTS, LAST_SHARE = 512, 0.1
+
+
+def first_plan(
+    planners: Sequence[Planner], growth: Growth, context: Context, pending: Tensor
+) -> Plan:
+    """The plan of the first planner that has one. The last always does."""
+    plans = (planner(growth, context, pending) for planner in planners)
+    return next(plan for plan in plans if plan is not None)
 
 
 def by_selection(method: Method, growth: Growth, context: Context, pending: Tensor) -> Plan:
@@ -53,6 +73,28 @@ def by_own_choice(batch_growth: float, growth: Growth, context: Context, pending
     return Plan(torch.cat([probed, *batches]))
 
 
+def at_faces(
+    axes: Sequence[int], depth: float, growth: Growth, context: Context, pending: Tensor
+) -> Plan | None:
+    """A jump or a pole close to a limit leaves no trace farther in, so each face gets one point."""
+    points = beside_faces(torch.cat([growth.tree.data.X, pending]), axes, depth, context)
+    return Plan(points) if len(points) and len(points := context.fresh(points)) else None
+
+
+def for_surprises(
+    spread: Callable[[Tensor], Tensor] | None, growth: Growth, context: Context, pending: Tensor
+) -> Plan | None:
+    """Spare budget goes to the emptiest places, or to uniform points that ``spread`` has moved."""
+    if not context.spare:
+        return None
+    X = torch.cat([growth.tree.data.X, pending])
+    # Half of what is left stays in hand, to resolve whatever turns up.
+    size = max(min(len(X), context.remaining // 2, MOST_SCOUTS), round(LAST_SHARE * len(X)), 1)
+    size = context.batch_size(size, context.remaining)
+    points = emptiest(X, size, context) if spread is None else spread(context.sampler.shifted(size))
+    return Plan(points) if len(points := context.fresh(points)) else None
+
+
 def for_coordinates(growth: Growth, context: Context, pending: Tensor) -> Plan | None:
     """Once the estimate is accurate, the coordinates may use the points to search further."""
     tree = growth.tree
@@ -71,7 +113,7 @@ class LatticePlanner:
     lattice: GaussLattice
     fitter: KernelFitter
     budget: int
-    otherwise: Planner
+    otherwise: Sequence[Planner]
 
     def __call__(self, growth: Growth, context: Context, pending: Tensor) -> Plan | None:
         tree, root = growth.tree, growth.tree.root
@@ -91,8 +133,6 @@ class LatticePlanner:
             growth.reserved, root.split_due = None, not root.children
             reason = "the values no longer call for Gauss nodes"
             growth.decisions.append(Decision("points", reason, root.box))
-        plan = self.otherwise(growth, context, pending)
-        if plan is None:
-            return None
+        plan = first_plan(self.otherwise, growth, context, pending)
         points = self.lattice.align(tree.expecting(pending), plan.points, self.budget, context)
         return plan._replace(points=points)

@@ -11,17 +11,23 @@ from torch_hbq.coordinates.box import Box
 from torch_hbq.coordinates.charts.scores import REACH
 from torch_hbq.coordinates.observations import Observations
 from torch_hbq.kernels import Hermite
-from torch_hbq.models.families import BandLimited, ModelFamily, Radial, Shortened, TreeFamily
+from torch_hbq.models.families import ModelFamily, TreeFamily
 from torch_hbq.models.polynomial import Polynomials
 from torch_hbq.run import planners
 from torch_hbq.run.cuts import FamilyCuts, TestedCuts
 from torch_hbq.run.fitters import FamilyFitter, KernelFitter
+from torch_hbq.run.method import Method
 from torch_hbq.run.state import Growth, Job, Planner, Recipe, State
 from torch_hbq.strategies import TrackRecord
 from torch_hbq.strategies.checks.thresholds import Thresholds
 from torch_hbq.tree import Node, Tree
 
 __all__ = ["initial_state", "state_of_family"]
+
+# However tight the tolerance, a formula may lose its digits closer to a limit than this.
+LEAST_DEPTH = 1e-7
+# The faces get a point each if the budget has this many for each.
+POINTS_PER_FACE = 12
 
 
 def initial_state(job: Job, data: Observations) -> State:
@@ -31,7 +37,8 @@ def initial_state(job: Job, data: Observations) -> State:
     recipes = [(_of_family(job, owner), owner.coordinates(job.setting)) for owner in owners]
     rivals = [family for family in families if family not in owners]
     # A family of the user's own needs the kernels' leaves to compete for.
-    wanted = any(type(family) not in (Radial, BandLimited, Shortened) for family in rivals)
+    built_in = set(map(type, Method.default().families))
+    wanted = any(type(family) not in built_in for family in rivals)
     wanted &= job.setting.event is None and all(steps is None for steps in job.setting.chart.steps)
     if wanted or all(owner.rivalled(job.setting) for owner in owners):
         recipes.append((_of_kernels(job, rivals), Coordinates()))
@@ -62,11 +69,24 @@ def _of_kernels(job: Job, rivals: list[ModelFamily]) -> Recipe:
     if bell and not method.replaces("kernels"):
         space = replace(space, kernels=(*space.kernels, Hermite(REACH)))
     fitter = KernelFitter(method, space, rivals, budget)
-    choice: list[Planner] = [partial(planners.by_selection, method)]
+    choice: list[Planner] = [partial(planners.for_surprises, None)]
+    choice.append(partial(planners.by_selection, method))
     # A lattice needs a single leaf that can hold the whole budget.
     if method.lattice is not None and budget <= fitter.capacity:
-        choice = [planners.LatticePlanner(method.lattice, fitter, budget, *choice)]
+        choice = [planners.LatticePlanner(method.lattice, fitter, budget, choice)]
+    if method.face_depth is not None and (axes := _bounded_axes(job)):
+        depth = min(method.face_depth, max(job.goal.rtol or 1.0, LEAST_DEPTH))
+        choice.insert(0, partial(planners.at_faces, axes, depth))
     return Recipe("kernels", fitter, TestedCuts(fitter), method.calibration, choice)
+
+
+def _bounded_axes(job: Job) -> list[int]:
+    """The axes whose faces are finite limits, if the budget can spare a point for each."""
+    chart = job.setting.chart
+    dim, finite = len(chart.steps), chart.box.width.isfinite().tolist()
+    if job.setting.logarithmic or len(finite) != dim or job.goal.budget < POINTS_PER_FACE * 2 * dim:
+        return []
+    return [axis for axis in range(dim) if finite[axis] and not chart.truncated[axis]]
 
 
 def _of_family(job: Job, family: TreeFamily[Any]) -> Recipe:
@@ -76,6 +96,8 @@ def _of_family(job: Job, family: TreeFamily[Any]) -> Recipe:
     # With a tolerance the run ends instead of searching on, and kernels explore by themselves.
     alone = not (job.setting.tolerance or family.rivalled(job.setting))
     choice: list[Planner] = [planners.for_coordinates] if alone else []
+    if not job.setting.logarithmic:
+        choice.append(partial(planners.for_surprises, partial(family.spread, job.setting)))
     choice.append(partial(planners.by_own_choice, family.batch_growth))
     checks = [TrackRecord(), *([Thresholds()] if isinstance(family, Polynomials) else [])]
     return Recipe(type(family).__name__, fitter, cuts, checks, choice)

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from torch_hbq.coordinates.cells import Cells
+from torch_hbq.run.divergence import divergence
 from torch_hbq.run.finite_sum import finite_sum
 from torch_hbq.run.state import Job
 from torch_hbq.run.tails import with_tails
@@ -35,6 +36,9 @@ def step_of(job: Job, tree: Tree[Any], restrained: bool) -> Step:
     variance += (tree.coordinates.left_out * mean) ** 2
     std, round_off = math.sqrt(variance), math.sqrt(tree.floor())
     step = Step(len(data), mean, std, round_off, len(tree.leaves()), resolved)
+    if pole := divergence(data, chart):
+        step = replace(step, std=max(std, abs(mean)), resolved=False)
+        step = replace(step, advice=pole.advice, hopeless=pole.certain)
     # An evidence's coordinates answer for the tails of its discrete axes.
     summed = [data.logarithmic and steps is not None for steps in chart.steps]
     tails = [flag and not own for flag, own in zip(chart.truncated, summed, strict=True)]

@@ -5,6 +5,7 @@ from torch_hbq.strategies.acquisition_refinement import AcquisitionRefinement
 from torch_hbq.strategies.calibration import Calibration, Doubt, Memo
 from torch_hbq.strategies.checks.hidden_singularity import HiddenSingularity
 from torch_hbq.strategies.checks.leave_one_out import LeaveOneOut
+from torch_hbq.strategies.checks.lone_value import LoneValue
 from torch_hbq.strategies.checks.rough_rival import RoughRival
 from torch_hbq.strategies.checks.seams import Seams
 from torch_hbq.strategies.checks.track_record import TrackRecord
@@ -59,6 +60,7 @@ __all__ = [
     "LeafSelection",
     "LeaveOneOut",
     "LengthscalePrior",
+    "LoneValue",
     "Memo",
     "MidpointSplit",
     "Node",

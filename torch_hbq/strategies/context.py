@@ -21,12 +21,14 @@ class Context:
         remaining: How many more points the budget allows.
         wanted: The batch size that the caller asked for, or None to leave it to the strategy.
         fresh: Keeps those of ``n x d`` points that are neither evaluated, pending nor repeated.
+        spare: Whether only round-off is left, so that points can only look for surprises.
     """
 
     sampler: Sampler
     remaining: int
     wanted: int | None
     fresh: Callable[[Tensor], Tensor]
+    spare: bool = False
 
     def batch_size(self, preferred: int, most: int) -> int:
         """The caller's batch size, or else ``preferred``, stretched to leave no small remainder."""

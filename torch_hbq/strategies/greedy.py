@@ -92,7 +92,7 @@ def _footprint(request: _Request) -> Footprint:
     neighbours = min(len(X), 2 + X.shape[1])
     return Footprint.of(
         X,
-        isinstance(request.model, RadialLeaf),
+        request.model.process.kind,
         request.model.integral.functional.kind,
         request.focus,
         neighbours,

@@ -14,6 +14,7 @@ from torch_hbq.coordinates.box import Box
 from torch_hbq.models.fit_problem import Effort
 from torch_hbq.models.fitting import fit
 from torch_hbq.models.leaf import Leaf, leaves_of
+from torch_hbq.models.learnt_leaf import LearntLeaf
 from torch_hbq.models.priors import Array
 from torch_hbq.models.warped import gauss_legendre
 from torch_hbq.strategies.context import Context
@@ -117,8 +118,9 @@ class GaussLattice:
 
     def advance(self, tree: Tree, missing: Tensor, context: Context) -> Tensor | None:
         """The next batch of the ``missing`` nodes, or None to drop them."""
-        leaf = tree.root.own
-        if len(missing) > context.remaining or tree.root.children or tree.root.probes:
+        root, leaf = tree.root, tree.root.own
+        learnt = isinstance(root.leaf, LearntLeaf)
+        if len(missing) > context.remaining or root.children or root.probes or learnt:
             return None
         if leaf.box.dim == 1:
             unresolved = _unresolved(tree)

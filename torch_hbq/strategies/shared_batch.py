@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter, defaultdict
 from dataclasses import dataclass
+from itertools import islice
 from typing import NamedTuple
 
 import torch
@@ -12,14 +13,13 @@ from torch import Tensor
 
 from torch_hbq.strategies.context import Context
 from torch_hbq.strategies.refinement import Refinement
+from torch_hbq.strategies.scouts import emptiest
 from torch_hbq.strategies.selection import LeafSelection
 from torch_hbq.support.validation import check_count, check_number
 from torch_hbq.tree import Node, Tree
 
 __all__ = ["SharedBatch"]
 
-# Candidates for the emptiest places: this many, and some more for each that is wanted.
-SCOUT_CANDIDATES, CANDIDATES_PER_SCOUT = 128, 4
 # A point must gain this share of what the best one of its batch does.
 LEAST_WORTH = 1e-3
 # A leaf proposes up to this multiple of its share of the variance, times the size of the batch.
@@ -58,7 +58,7 @@ class SharedBatch(LeafSelection):
         batches: dict[Node, list[Tensor]] = defaultdict(list)
         scouts = int(self.exploration * (len(X) + size)) - int(self.exploration * len(X))
         if scouts:
-            points = _emptiest(X, scouts, context)
+            points = emptiest(X, scouts, context)
             for node, index in tree.root.route(points):
                 batches[node].append(points[index])
         if size > scouts:
@@ -76,11 +76,13 @@ class SharedBatch(LeafSelection):
         own = {node: max(tree.figures(node)[1] - node.doubt, 0.0) for node in tree.leaves()}
         nodes, total = sorted(own, key=lambda node: -own[node]), sum(own.values()) or math.inf
         probes = [_Offer(p.gain, node, p.point) for node in nodes for p in node.probes]
-        offers = [
+        # A probe that is pending, or has failed, must not take the place of the next best.
+        unseen = (
             offer
-            for offer in _best(probes, size)
+            for offer in _best(probes, len(probes))
             if offer.probe is not None and len(context.fresh(offer.probe.unsqueeze(0)))
-        ]
+        )
+        offers = list(islice(unseen, size))
         proposals = {}
         for node in nodes:
             leaf, weight = node.leaf, tree.factor(node.leaf) ** 2 * node.inflation
@@ -105,16 +107,3 @@ class SharedBatch(LeafSelection):
 
 def _best(offers: list[_Offer], count: int) -> list[_Offer]:
     return sorted(offers, key=lambda offer: -offer.gain)[:count]
-
-
-def _emptiest(X: Tensor, count: int, context: Context) -> Tensor:
-    """``count x d`` points, each as far as possible from ``X`` and from those before it."""
-    candidates = context.sampler.shifted(SCOUT_CANDIDATES + CANDIDATES_PER_SCOUT * count)
-    distances = torch.cat([torch.cdist(part, X).amin(1) for part in candidates.split(256)])
-    # Half of the ball around a point on the boundary lies outside.
-    distances = distances.minimum(2 * candidates.minimum(1 - candidates).amin(1) + distances / 2)
-    picks = []
-    for _ in range(count):
-        picks.append(candidates[distances.argmax()])
-        distances = distances.minimum((candidates - picks[-1]).norm(dim=1))
-    return torch.stack(picks)

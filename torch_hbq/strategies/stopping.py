@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ from statistics import NormalDist
 from torch_hbq.support.status import Status, Step
 from torch_hbq.support.validation import check_count, check_number
 
-__all__ = ["Budget", "Goal", "RoundOff", "StoppingRule", "Tolerance"]
+__all__ = ["Budget", "Goal", "RoundOff", "StoppingRule", "Tolerance", "has_spare_budget"]
 
 HALF_WIDTH = NormalDist().inv_cdf(0.975)  # of the 95% interval, in standard deviations
 
@@ -81,20 +82,41 @@ class RoundOff(StoppingRule):
     Attributes:
         patience: By what factor the evaluations must have grown meanwhile.
         closeness: Up to which multiple of its round-off a standard deviation counts as that.
+        explore: Whether a run without a tolerance goes on instead, and spends its budget on
+            looking for what the model cannot foresee.
     """
 
     patience: float = 2.0
     closeness: float = 2.0
+    explore: bool = False
 
     def __post_init__(self) -> None:
         check_number("patience", self.patience, least=1)
         check_number("closeness", self.closeness, least=1)
 
     def check(self, history: Sequence[Step], goal: Goal) -> Status | None:
-        now = history[-1].num_evaluations
+        spent = history[-1].num_evaluations >= goal.budget
+        if self._explores(goal) and not spent:
+            return None
+        return (
+            Status.ROUND_OFF if self._has_lasted(history, 1 if spent else self.patience) else None
+        )
+
+    def _spares(self, history: Sequence[Step], goal: Goal) -> bool:
+        return self._explores(goal) and self._has_lasted(history, math.sqrt(self.patience))
+
+    def _explores(self, goal: Goal) -> bool:
+        return self.explore and not (goal.rtol or goal.atol)
+
+    def _has_lasted(self, history: Sequence[Step], growth: float) -> bool:
         for step in reversed(history):
             if not step.resolved or step.std > self.closeness * step.round_off:
-                return None
-            if step.num_evaluations * self.patience <= now or now >= goal.budget:
-                return Status.ROUND_OFF
-        return None
+                return False
+            if step.num_evaluations * growth <= history[-1].num_evaluations:
+                return True
+        return False
+
+
+def has_spare_budget(rules: Sequence[StoppingRule], history: Sequence[Step], goal: Goal) -> bool:
+    """Whether a run goes on although its models have no use for more points."""
+    return any(isinstance(rule, RoundOff) and rule._spares(history, goal) for rule in rules)

@@ -51,6 +51,7 @@ class Step:
         num_leaves: The size of the partition.
         resolved: False while the values show nothing of the integrand's shape.
         advice: Why it is not resolved and what to do, if the run knows more than its status.
+        hopeless: Whether more evaluations cannot resolve it, which ends the run.
     """
 
     num_evaluations: int
@@ -60,3 +61,4 @@ class Step:
     num_leaves: int
     resolved: bool
     advice: str | None = None
+    hopeless: bool = False

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Generic
+from typing import Any, Generic
 
 import torch
 from torch import Tensor
@@ -14,20 +14,12 @@ from torch_hbq.coordinates.box import Box
 from torch_hbq.coordinates.observations import Observations
 from torch_hbq.models.fit_problem import Fit
 from torch_hbq.models.leaf import Leaf
-from torch_hbq.models.leaf_model import Cut, LeafModel
+from torch_hbq.models.leaf_model import Cut, LeafModel, Probe
 
 __all__ = ["Model", "Node", "Probe"]
 
 # Strategies get trees of `Leaf` models, so that is what a plain ``Node`` or ``Tree`` holds.
 Model = TypeVar("Model", bound=LeafModel, default=Leaf)
-
-
-@dataclass(frozen=True, eq=False)
-class Probe:
-    """A point (``d``) whose value would remove ``gain`` of a leaf's doubt."""
-
-    point: Tensor
-    gain: float
 
 
 @dataclass(eq=False)
@@ -42,6 +34,7 @@ class Node(Generic[Model]):
         cut: A branch's cut.
         children: A branch's parts below and above the cut.
         rival: Another family's model, if one beats ``model``.
+        memories: What each `Learner` has found out about the box, whether or not its model won.
         searched_at: The number of points when kernels and warps were last compared, if ever.
         tested_at: The number of points when it was last fitted or judged.
         split_due: Whether a leaf is to be tried for a split.
@@ -59,6 +52,7 @@ class Node(Generic[Model]):
     cut: Cut | None = None
     children: tuple[Node[Model], ...] = ()
     rival: Model | None = None
+    memories: Mapping[object, Any] = field(default_factory=dict)
     searched_at: int | None = None
     tested_at: int = 0
     split_due: bool = False

@@ -9,16 +9,16 @@ from gpytorch.means import ConstantMean
 from scipy import stats
 
 import torch_hbq as hbq
-from tests.core_cases import cube, gauss_rule, leaf_of
+from tests.core_cases import cube, default_without, gauss_rule, leaf_of
 from tests.surrogate_cases import near, points, tensor
 from torch_hbq.coordinates.observations import Observations
 from torch_hbq.kernels import RBF, Chebyshev, Matern
-from torch_hbq.models import BandLimited, ModelFamily, Radial, Shortened
+from torch_hbq.models import BandLimited, Edges, Features, ModelFamily, Radial, Shortened
 from torch_hbq.strategies import BandLimit, RadialEstimate, ShorterLengthscale
 from torch_hbq.warps import Log
 
 DEFAULT = hbq.Method.default()
-WHOLE = replace(DEFAULT, split_test=None)
+WHOLE = replace(default_without(Edges, Features), split_test=None)
 X2 = points(80, 2)
 GAUSS = gauss_rule(cube(1), 40)[0]
 

@@ -89,7 +89,7 @@ class TestedCuts(Cuts):
     def _regrow(self, growth: Growth, node: Node, revision: Revision, test: SplitTest) -> None:
         """Compare a subtree with one model of its data, and with a subtree that is grown anew."""
         fresh = Node(node.box, node.data, node.model, rival=node.rival, split_due=True)
-        fresh.failures = node.failures
+        fresh.failures, fresh.memories = node.failures, node.memories
         others = len(growth.tree.leaves()) - len(node.leaves())
         trial = SplitTrial(growth, self.fitter, test, [fresh], others)
         numbers = {"margin": (margin := trial.margin(node))}

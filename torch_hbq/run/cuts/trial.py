@@ -119,8 +119,11 @@ class SplitTrial:
             self._verdicts[node] = replace(self._verdicts[node], cut=cuts[node][0])
             chosen += [node] if kind == "split" else []
         leaves = leaves_of([fit for node in chosen for fit in cuts[node][1]])
-        children: list[Node] = [Node(x.box, x.data, searched_at=len(x)) for x in leaves]
-        self.fitter.assign(children, leaves)
+        children: list[Node] = [
+            Node(leaf.box, leaf.data, memories=chosen[k // 2].memories, searched_at=len(leaf))
+            for k, leaf in enumerate(leaves)
+        ]
+        self.fitter.assign(children, leaves, on_trial=True)
         for node, *pair in zip(chosen, children[::2], children[1::2], strict=True):
             node.branch(cuts[node][0], tuple(pair))
             # Where only its size splits a leaf whose attempts have failed, its parts wait too.

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torch_hbq.coordinates.box import Box
 from torch_hbq.coordinates.observations import Observations
 from torch_hbq.models.families import ModelFamily
+from torch_hbq.models.families.learner import Learner
 from torch_hbq.models.fit_problem import Effort, FitProblem, ModelSpace
 from torch_hbq.models.fitting import fit
 from torch_hbq.models.leaf import Leaf, leaves_of
+from torch_hbq.models.learnt_leaf import LearntLeaf
 from torch_hbq.models.sample import Hypothesis, Sample
 from torch_hbq.run.fitters.effort import effort_for
 from torch_hbq.run.method import Method
@@ -61,14 +63,25 @@ class KernelFitter(Fitter):
             if node.names != before[node]:
                 growth.decisions.append(_choice(node, win))
 
-    def assign(self, nodes: Sequence[Node], leaves: Sequence[Leaf]) -> list[_Win | None]:
-        """Give nodes their GPs, and the most likely of the rival models that beat those."""
+    def assign(
+        self, nodes: Sequence[Node], leaves: Sequence[Leaf], on_trial: bool = False
+    ) -> list[_Win | None]:
+        """Give nodes their GPs, and the most likely of the rival models that beat those.
+
+        Most nodes that are ``on_trial`` will not last, so no family searches them anew.
+        """
         wins: list[list[_Win]] = [[] for _ in leaves]
         for family in self.rivals if leaves else ():
-            for own, leaf, model in zip(wins, leaves, _models(family, leaves), strict=True):
+            if isinstance(family, Learner):
+                models = [
+                    _learnt(family, *pair, on_trial) for pair in zip(nodes, leaves, strict=True)
+                ]
+            else:
+                models = _models(family, leaves)
+            for own, leaf, model in zip(wins, leaves, models, strict=True):
                 if model is not None and (margin := family.margin(model, leaf)) > 0:
                     own.append(_Win(model, type(family).__name__, margin))
-        best = [max(own, key=lambda w: w.model.fit.log_likelihood, default=None) for own in wins]
+        best = list(map(_best, wins))
         for node, leaf, win in zip(nodes, leaves, best, strict=True):
             node.model, node.rival = leaf, None if win is None else win.model
         return best
@@ -113,7 +126,22 @@ class KernelFitter(Fitter):
         return self.problem(node.box, node.data, parent, starts, effort)
 
 
-def _models(family: ModelFamily, leaves: Sequence[Leaf]) -> Sequence[Leaf | None]:
+def _best(wins: Sequence[_Win]) -> _Win | None:
+    """The most likely model. Learnt ones may differ in their warp, so their error bars decide."""
+    learnt = [win for win in wins if isinstance(win.model, LearntLeaf)]
+    learnt.sort(key=lambda win: win.model.figures.variance + win.model.doubt)
+    finalists = [win for win in wins if win not in learnt[1:]]
+    return max(finalists, key=lambda win: win.model.fit.log_likelihood, default=None)
+
+
+def _learnt(family: Learner[Any], node: Node, leaf: Leaf, on_trial: bool) -> Leaf | None:
+    memory = node.memories.get(type(family))
+    model, memory = family.follow(leaf, memory, node.rival, search=not on_trial)
+    node.memories = {**node.memories, type(family): memory}
+    return model
+
+
+def _models(family: ModelFamily, leaves: Sequence[Leaf]) -> list[Leaf | None]:
     models = family.fit(leaves)
     if not (
         isinstance(models, Sequence)
@@ -127,7 +155,7 @@ def _models(family: ModelFamily, leaves: Sequence[Leaf]) -> Sequence[Leaf | None
             f"{type(family).__name__}.fit must give a list that has, for each leaf in its order, "
             f"None or a model from fit_gp; got {models!r:.80} for {len(leaves)} leaves"
         )
-    return models
+    return list(models)
 
 
 def _choice(node: Node, win: _Win | None) -> Decision:
