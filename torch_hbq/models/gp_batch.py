@@ -18,6 +18,7 @@ from torch_hbq.models.functionals import Functional
 from torch_hbq.models.grouping import MIDDLE, padded, real_rows, trimmed
 from torch_hbq.models.kernel_means import is_affine
 from torch_hbq.models.process import CANCELLATION, NUGGET_GROWTH, Process
+from torch_hbq.support.devices import cholesky_ex
 
 __all__ = ["GPBatch", "Prediction", "Process", "Projection"]
 
@@ -131,7 +132,7 @@ class GPBatch:
         while True:
             column = bare.new_tensor(nuggets).unsqueeze(1)
             diagonal.copy_(bare + self.kernels.scaled(column, self.points))
-            factor, failed = torch.linalg.cholesky_ex(matrix)
+            factor, failed = cholesky_ex(matrix)
             if not (singular := [k for k, pivot in enumerate(failed.tolist()) if pivot]):
                 return factor, nuggets
             for k in singular:

@@ -12,6 +12,7 @@ from torch_hbq.models.functionals import Functional
 from torch_hbq.models.gp_batch import GPBatch
 from torch_hbq.models.grouping import MIDDLE, Footprint, in_groups, padded, trimmed
 from torch_hbq.models.warped import Integral
+from torch_hbq.support.devices import cholesky_ex
 from torch_hbq.support.pooling import pooled
 
 __all__ = ["Lookahead", "Query", "marginals", "variance_reductions"]
@@ -43,7 +44,7 @@ class Lookahead:
         gps, (points, whitened, _, _) = self._gps, self._at
         joint = torch.baddbmm(gps.correlation(points, points), whitened, whitened.mT, alpha=-1)
         joint.diagonal(dim1=1, dim2=2).add_(self._nugget + gps.noise)
-        factor, failed = torch.linalg.cholesky_ex(joint)
+        factor, failed = cholesky_ex(joint)
         steps = torch.linalg.solve_triangular(factor, self._covariance.unsqueeze(-1), upper=False)
         # Points from the first failed pivot on are known to round-off already.
         failed, counts = failed.unsqueeze(1), torch.arange(joint.shape[1], device=joint.device) + 1

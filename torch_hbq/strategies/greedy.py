@@ -17,6 +17,7 @@ from torch_hbq.models.leaf import Leaf
 from torch_hbq.models.lookahead import Lookahead
 from torch_hbq.strategies.context import Context
 from torch_hbq.strategies.refinement import Refinement
+from torch_hbq.support.devices import cumsum
 from torch_hbq.support.pooling import pooled
 from torch_hbq.support.validation import check_count, check_number
 
@@ -123,13 +124,13 @@ def _near_weighty_points(
     models: Sequence[Leaf], gps: GPBatch, jitter: Tensor, counts: Sequence[int]
 ) -> Tensor:
     """``b x q x d`` points around those that carry the integrals, which may fill a mere speck."""
-    X, shares = gps.X, padded([model.integral.weights for model in models]).abs().cumsum(1)
+    X, shares = gps.X, cumsum(padded([model.integral.weights for model in models]).abs(), 1)
     steps = shares[:, -1:] / X.new_tensor(counts).unsqueeze(1)
     ranks = torch.arange(0.5, jitter.shape[1], dtype=X.dtype, device=X.device) * steps
     rows = torch.searchsorted(shares, ranks).clamp_max(X.shape[1] - 1)
     centres = X.take_along_dim(rows.unsqueeze(-1), 1)
     nearest = min(*gps.sizes, 2 + X.shape[2])
-    radius = _distances(centres, gps, math.inf).kthvalue(nearest, 2, keepdim=True).values
+    radius = _distances(centres, gps, math.inf).topk(nearest, 2, largest=False).values[..., -1:]
     return 1 - (1 - (centres + radius * (2 * jitter - 1)).abs()).abs()  # reflected at the faces
 
 
