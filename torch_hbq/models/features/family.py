@@ -15,6 +15,7 @@ from torch_hbq.coordinates.box import Box
 from torch_hbq.kernels import RBF
 from torch_hbq.models.families.learner import Learner, left_out_errors, misfit
 from torch_hbq.models.features.kernel import Feature, FeatureKernel
+from torch_hbq.models.features.leaf import FeatureLeaf
 from torch_hbq.models.features.search import retuned, search
 from torch_hbq.models.features.terms import Term
 from torch_hbq.models.gp_batch import GPBatch
@@ -22,6 +23,7 @@ from torch_hbq.models.leaf import Leaf
 from torch_hbq.models.leaf_model import Setting
 from torch_hbq.models.learnt_leaf import LearntFit, LearntLeaf, learnt_integral, room_around
 from torch_hbq.models.likelihood import profile_log_likelihood
+from torch_hbq.models.priors import Array
 from torch_hbq.models.process import Process
 from torch_hbq.models.sample import Hypothesis
 from torch_hbq.warps import Identity
@@ -49,6 +51,7 @@ class _Lead(NamedTuple):
     features: Sequence[Feature]
     box: Box
     tuned_at: int
+    curvature: Array
 
 
 @dataclass(frozen=True)
@@ -76,7 +79,9 @@ class Features(Learner[_Lead]):
         """The logarithm of the factor by which it predicts better, beyond what is required."""
         # The plain GP may be too sure of itself, so what it misses at its own points counts too.
         missed = (leaf.integral.weights * leaf.leave_one_out[0]).square().sum()
-        if model.figures.variance > leaf.figures.variance + leaf.volume**2 * float(missed):
+        if model.figures.variance + model.doubt > leaf.figures.variance + leaf.volume**2 * float(
+            missed
+        ):
             return -math.inf
         return _advantage(model.single, model.fit.num_parameters, leaf)
 
@@ -90,14 +95,16 @@ class Features(Learner[_Lead]):
         found = search(lead.features if lead else (), X, y, misfit(leaf))
         if len(found.features) == 1 or (lead and _terms(found.features) == _terms(lead.features)):
             return None
-        return self.tracked(leaf, _Lead(found.features, leaf.box, 0))
+        return self.tracked(leaf, _Lead(found.features, leaf.box, 0, found.curvature))
 
     def tracked(self, leaf: Leaf, lead: _Lead) -> tuple[Leaf, _Lead] | None:
         if not torch.equal(lead.box.width, leaf.box.width):
             return None
         X, y = _sample(leaf, TUNING_POINTS)
         if len(X) == len(leaf) or len(leaf) >= RETUNE_AFTER * lead.tuned_at:
-            lead = _Lead(retuned(lead.features, X, y).features, leaf.box, len(leaf))
+            if (found := retuned(lead.features, X, y)).score == -math.inf:
+                return None
+            lead = _Lead(found.features, leaf.box, len(leaf), found.curvature)
         return _model(leaf, lead)
 
 
@@ -144,4 +151,6 @@ def _model(leaf: Leaf, lead: _Lead) -> tuple[Leaf, _Lead] | None:
     hypothesis = Hypothesis((SMOOTH,) * dim, Identity(), np.zeros(dim))
     fit = LearntFit(leaf.fit.problem, hypothesis, likelihood, likelihood, count)
     integral = learnt_integral(single, Identity(), Box.unit(dim, X.device))
-    return LearntLeaf(fit, single, integral), lead
+    model = FeatureLeaf(fit, single, integral)
+    model.curvature = lead.curvature
+    return model, lead

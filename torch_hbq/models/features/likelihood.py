@@ -20,7 +20,7 @@ from torch_hbq.models.priors import Array
 from torch_hbq.models.sample import NUGGET
 from torch_hbq.support.devices import cholesky_ex
 
-__all__ = ["Candidate"]
+__all__ = ["Candidate", "kernel_slopes", "nudged_parts"]
 
 STEP = 1e-7  # of a finite difference of the shapes and coordinates
 # A step that gains less log likelihood than this ends a search.
@@ -73,6 +73,11 @@ class Candidate:
         errors = torch.cholesky_solve(self.y[:, None], self.factor)[:, 0] / inverse.diagonal()
         return float(errors.abs().mean() / (self.y - self.y.mean()).abs().mean())
 
+    @property
+    def curvature(self) -> Array:
+        """The precision of the parameters' posterior, in Laplace's approximation."""
+        return self._slopes[1]
+
     def whiten(self, columns: Tensor) -> Tensor:
         """``L^-1`` times ``n x m`` values."""
         return torch.linalg.solve_triangular(self.factor, columns, upper=False)
@@ -113,9 +118,8 @@ class Candidate:
         X, inverse = self.X, torch.cholesky_inverse(self.factor)
         alpha = torch.linalg.solve_triangular(self.factor.mT, self.residuals[:, None], upper=True)
         columns, traces, correlations = [], [], iter(self._correlations)
-        for term, parameters in self.features:
-            nudged = parameters + STEP * np.eye(len(parameters) + 1, len(parameters), -1)
-            parts = term.parts(X, X.new_tensor(nudged))
+        for feature in self.features:
+            parts = nudged_parts(feature, X)
             found = [_derivatives(part, next(correlations), inverse, alpha) for part in parts]
             column, own = (torch.stack(each).sum(0) for each in zip(*found, strict=True))
             columns.append(column)
@@ -131,21 +135,39 @@ class Candidate:
         return gradient, np.outer(weights, weights) * curvature + np.diag(spread**-2.0)
 
 
-def _derivatives(
-    part: Part, correlations: Tensor, inverse: Tensor, alpha: Tensor
-) -> tuple[Tensor, Tensor]:
-    """``dK alpha`` (``n x p``) and ``tr(K^-1 dK)`` for each of a part's parameters.
+def nudged_parts(feature: Feature, X: Tensor) -> list[Part]:
+    """A feature's parts at its ``p`` parameters, and then with each of those nudged."""
+    count = len(feature.parameters)
+    return feature.term.parts(
+        X, X.new_tensor(feature.parameters + STEP * np.eye(count + 1, count, -1))
+    )
 
-    The part is given at its parameters, and then with each of them nudged.
+
+def _changes(part: Part) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """For a nudged part: ``a``, ``z``, ``da - a z . dz`` (``n x p``) and ``dz`` (``n x p x k``).
+
+    The exponent changes by minus ``(z - z') . (dz - dz')``, which splits into products of these.
     """
     a, z = part.shape[0, :, None], part.coordinates[0]
     da, dz = ((each[1:] - each[0]).transpose(0, 1) / STEP for each in part)
-    # The exponent changes by minus (z - z') (dz - dz'), which splits into four products.
-    own = da - a * (dz * z[:, None]).sum(-1)
-    vectors = alpha * torch.cat([a, own, a * z, (a[..., None] * dz).flatten(1)], 1)
+    return a, z, da - a * (dz * z[:, None]).sum(-1), dz
+
+
+def kernel_slopes(part: Part, correlations: Tensor, vector: Tensor) -> Tensor:
+    """The ``n x p`` derivatives of a nudged part's kernel matrix, times an ``n x 1`` vector."""
+    a, z, own, dz = _changes(part)
+    vectors = vector * torch.cat([a, own, a * z, (a[..., None] * dz).flatten(1)], 1)
     sizes = [1, own.shape[1], z.shape[1], dz[0].numel()]
     of_a, of_own, of_z, of_dz = (correlations @ vectors).split(sizes, 1)
     crossed = (dz * of_z[:, None] + z[:, None] * of_dz.view_as(dz)).sum(-1)
+    return own * of_a + a * (of_own + crossed)
+
+
+def _derivatives(
+    part: Part, correlations: Tensor, inverse: Tensor, alpha: Tensor
+) -> tuple[Tensor, Tensor]:
+    """``dK alpha`` (``n x p``) and ``tr(K^-1 dK)`` for each of a nudged part's parameters."""
+    a, z, own, dz = _changes(part)
     weighted = (inverse * correlations) @ torch.cat([a, a * z], 1)
     traces = weighted[:, :1] * own + a * (dz * weighted[:, None, 1:]).sum(-1)
-    return own * of_a + a * (of_own + crossed), 2 * traces.sum(0)
+    return kernel_slopes(part, correlations, alpha), 2 * traces.sum(0)

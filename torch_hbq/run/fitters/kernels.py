@@ -11,7 +11,7 @@ import numpy as np
 from torch_hbq.coordinates.box import Box
 from torch_hbq.coordinates.observations import Observations
 from torch_hbq.models.families import ModelFamily
-from torch_hbq.models.families.learner import Learner
+from torch_hbq.models.families.learner import Learner, misfit
 from torch_hbq.models.fit_problem import Effort, FitProblem, ModelSpace
 from torch_hbq.models.fitting import fit
 from torch_hbq.models.leaf import Leaf, leaves_of
@@ -127,9 +127,9 @@ class KernelFitter(Fitter):
 
 
 def _best(wins: Sequence[_Win]) -> _Win | None:
-    """The most likely model. Learnt ones may differ in their warp, so their error bars decide."""
+    """The most likely model. Among learnt ones, which flat tails can flatter, the errors decide."""
     learnt = [win for win in wins if isinstance(win.model, LearntLeaf)]
-    learnt.sort(key=lambda win: win.model.figures.variance + win.model.doubt)
+    learnt.sort(key=lambda win: misfit(win.model))
     finalists = [win for win in wins if win not in learnt[1:]]
     return max(finalists, key=lambda win: win.model.fit.log_likelihood, default=None)
 
