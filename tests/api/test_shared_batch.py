@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 import torch_hbq as hbq
 from tests.surrogate_cases import tensor
-from torch_hbq.strategies import StoppingRule
+from torch_hbq.strategies import RoundOff, StoppingRule
 
 INF = math.inf
 RATES = tensor([[0.5], [1.0], [2.0]])
@@ -233,6 +233,14 @@ def test_a_callback_may_watch_or_stop_but_changes_nothing():
     plain, watched = shared(f, *cube(5)), shared(f, *cube(5), callback=lambda batch: None)
     assert torch.equal(plain.std, watched.std)
     assert set(shared(f, *cube(5), callback=lambda batch: True).status) == {"stopped"}
+
+
+@pytest.mark.parametrize("explore", [False, True])
+def test_round_off_ends_a_run_unless_it_is_to_explore(explore):
+    method = replace(hbq.Method.default(), stopping=[RoundOff(patience=1, explore=explore)])
+    batch = shared(decay, *cube(3), 40, method=method)
+    assert set(batch.status) == {"round_off"}
+    assert (batch.num_evaluations == 40) == explore
 
 
 def test_a_users_stopping_rule_ends_the_run():

@@ -71,6 +71,8 @@ def _converged(rule: Tolerance, reviews: Sequence[Review], goal: Goal) -> Tensor
 
 def _rounded(rule: RoundOff, reviews: Sequence[Review], goal: Goal) -> Tensor:
     now, quiet = reviews[-1].size, torch.ones_like(reviews[-1].resolved)
+    if rule._explores(goal) and now < goal.budget:
+        return ~quiet
     for review in reversed(reviews):
         quiet &= review.resolved & (review.std <= rule.closeness * review.round_off)
         if review.size * rule.patience <= now or now >= goal.budget:
