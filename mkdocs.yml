@@ -82,6 +82,7 @@ nav:
           - problems.md
   - Method:
       - method.md
+      - edges.md
       - evidence-method.md
       - benchmarks.md
       - speed.md
