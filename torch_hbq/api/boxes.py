@@ -55,7 +55,7 @@ def integrate(
         upper: The upper limits.
         budget: A hard cap on evaluations. No point is evaluated twice, and none on the boundary.
         rtol: Stop once the 95% half-width is below ``atol + rtol * abs(mean)``.
-        atol: See ``rtol``. If both are zero, the budget is spent unless round-off is reached.
+        atol: See ``rtol``. If both are zero, the default method spends the whole budget.
         seed: The same seed gives the same result.
         method: ``"default"``, ``"paper"``, ``"bq"`` or a `Method`.
         noise: The standard deviation of the values, or ``"fit"``. None takes them as exact.

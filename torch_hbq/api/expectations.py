@@ -41,7 +41,7 @@ def expectation(
     asynchronous: bool = False,
     shared: bool | None = None,
 ) -> Result:
-    """The expectation of ``f`` under a continuous distribution.
+    """The expectation of ``f`` under a distribution.
 
     The keywords and errors are those of `torch_hbq.integrate`. The points are float64 unless
     ``dtype`` says otherwise, whatever the dtype of the distribution.

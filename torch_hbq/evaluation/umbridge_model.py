@@ -41,7 +41,7 @@ class UMBridgeModel(Simulator):
         dim: The number of coordinates that the model takes.
 
     Raises:
-        SimulatorError: If the server does not answer, or cannot evaluate such a model.
+        RuntimeError: If the server does not answer, or cannot evaluate such a model.
     """
 
     def __init__(

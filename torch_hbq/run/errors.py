@@ -13,6 +13,8 @@ __all__ = ["IntegrandError"]
 class IntegrandError(RuntimeError):
     """The integrand raised, or returned NaN or infinity.
 
+    If it raised on several points at once, the error also has those as ``points``.
+
     Attributes:
         point: The ``d`` coordinates at which it did, if one point is to blame.
         result: The estimate from everything evaluated so far, with the points and values. From

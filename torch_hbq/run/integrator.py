@@ -63,7 +63,7 @@ class Integrator(CopiedWithoutGraph):
         upper: The upper limits.
         budget: The most points that `ask` will hand out, counting all that were told.
         rtol: Stop once the 95% half-width is below ``atol + rtol * abs(mean)``.
-        atol: See ``rtol``. If both are zero, the budget is spent unless round-off is reached.
+        atol: See ``rtol``. If both are zero, the default method spends the whole budget.
         seed: The same seed and the same values give the same points.
         method: ``"default"``, ``"paper"``, ``"bq"`` or a `Method`.
         noise: The standard deviation of the values, or ``"fit"``. None takes them as exact.

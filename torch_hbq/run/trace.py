@@ -30,7 +30,9 @@ class Event:
             ``"merge"``, another ``"model"``, the ``"widening"`` of the error bar, or another way
             to choose ``"points"``.
         reason: Why, in words.
-        numbers: What it rests on, by name. A cut adds its ``axis`` and its ``position``.
+        numbers: What it rests on, by name. A cut adds its ``axis`` and its ``position``, a split
+            test its ``margin`` and the ``gain`` in log likelihood, and a widening its
+            ``variance_factor``.
         num_evaluations: How many evaluations were known.
         lower: The ``d`` lower limits of the box concerned, in the user's units.
         upper: Its ``d`` upper limits.
