@@ -30,7 +30,10 @@ SMALLEST_SHIFT = 1e-9
 REMOVED = 0.8
 # Probes go on until the doubt would have fallen to this share; then their values should be seen.
 ENOUGH = 0.15
-MOST_PROBES = 64
+MOST_PROBES, POINTS_PER_PROBE = 64, 32
+# Further probes are scattered more widely, and count for so little that only a caller who insists
+# on a large batch gets them.
+SPARE_WORTH = 1e-3
 # A value shows its side only if the sides differ by this many standard deviations there.
 DISTINCT = 4.0
 MARGIN = 1e-6
@@ -109,26 +112,30 @@ def _examine(
     useful = (squares > DISTINCT**2 * noise) & (stds > SMALLEST_SHIFT)
     # The surface's degree is tested only where there are points, so gaps between them come first.
     gaps = cdist(points, X).min(1)
-    picks, gains = _picks(shifts, errors * useful, np.sqrt(squares * gaps) * useful, len(X))
-    offsets = (sampler.uniform(len(picks)).numpy() - 0.5) * stds[picks]
+    picks, gains, needed = _picks(shifts, errors * useful, np.sqrt(squares * gaps) * useful, len(X))
+    spare = np.arange(len(picks)) >= needed
+    gains = np.where(spare, SPARE_WORTH, 1.0) * gains
+    offsets = (sampler.uniform(len(picks)).numpy() - 0.5) * np.where(spare, 3, 1) * stds[picks]
     probes = (points[picks] + offsets[:, None] * normals[picks]).clip(MARGIN, 1 - MARGIN)
     return Placement(variance, probes, gains)
 
 
 def _picks(
     shifts: AnyArray, errors: AnyArray, emphasis: AnyArray, size: int
-) -> tuple[list[int], AnyArray]:
-    """Stations in the order of their use, and the variance that each removes."""
+) -> tuple[list[int], AnyArray, int]:
+    """Stations in the order of their use, the variance that each removes, and how many suffice."""
     picks: list[int] = []
     stds, emphasis = np.linalg.norm(shifts, axis=1), emphasis.copy()
     left = [float(errors @ stds) ** 2]
-    # A large leaf is costly to refit, so it takes more points at a time.
-    while len(picks) < MOST_PROBES and (left[-1] > ENOUGH * left[0] or len(picks) < size // 32):
-        if not (scores := emphasis * stds).any():
-            break
+    while len(picks) < MOST_PROBES and (scores := emphasis * stds).any():
         picks.append(pick := int(scores.argmax()))
         direction, emphasis[pick] = shifts[pick] / stds[pick], 0
         shifts = shifts - (1 - np.sqrt(1 - REMOVED)) * np.outer(shifts @ direction, direction)
         stds = np.linalg.norm(shifts, axis=1)
         left.append(float(errors @ stds) ** 2)
-    return picks, -np.diff(left)
+    # A large leaf is costly to refit, so it takes more points at a time.
+    needed = max(sum(each > ENOUGH * left[0] for each in left), size // POINTS_PER_PROBE)
+    gains = -np.diff(left)
+    # The variance falls ever more slowly, however much each pick is taken to remove.
+    gains[needed:] = left[min(needed, len(picks))] / np.arange(1, len(picks) + 1)[needed:] ** 2
+    return picks, gains, needed

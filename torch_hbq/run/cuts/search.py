@@ -8,8 +8,9 @@ from dataclasses import replace
 
 from torch_hbq.models.fit_problem import Effort, Fit, FitProblem
 from torch_hbq.models.fitting import fit
+from torch_hbq.models.learnt_leaf import LearntLeaf
 from torch_hbq.run.fitters import KernelFitter
-from torch_hbq.strategies import Candidate, Split
+from torch_hbq.strategies import Candidate, MidpointSplit, Split
 from torch_hbq.tree import Cut, Node
 
 __all__ = ["best_cuts"]
@@ -41,7 +42,10 @@ def _candidates(
     if len(node.data) + 1 < 2 * least:
         return []
     warps = tuple(dict.fromkeys((*fitter.method.warps, node.own.warp)))
-    candidates, entries = fitter.method.split_search.candidates(node.own, least, warps), []
+    # For a learnt model that is only too large, the likeliest cut would lie in a crowd of points.
+    halve = forced and isinstance(node.leaf, LearntLeaf)
+    search = MidpointSplit() if halve else fitter.method.split_search
+    candidates, entries = search.candidates(node.own, least, warps), []
     for candidate in (each for each in candidates if forced or each.promising):
         effort = Effort.TUNE if candidate.inherit_kernel and len(candidates) > 1 else Effort.SEARCH
         if children := _children(fitter, node, candidate, 1 if forced else least, effort):

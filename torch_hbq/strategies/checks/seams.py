@@ -120,7 +120,8 @@ def _stations(dim: int, device: torch.device) -> Tensor:
     """``m x d`` points in the unit cube that cover each face if one axis is flattened."""
     if dim > 2:
         return (1 - torch.cos(math.pi * Sampler(dim, 0, device).sobol(32))) / 2
-    line = torch.linspace(0.01, 0.99, 11 if dim == 2 else 1, dtype=torch.float64, device=device)
+    # An edge may clip a tiny corner off a leaf, so the stations reach to the very ends.
+    line = torch.linspace(1e-4, 1 - 1e-4, 11 if dim == 2 else 1, dtype=torch.float64, device=device)
     return line.unsqueeze(-1).repeat(1, dim)
 
 
