@@ -19,7 +19,9 @@ __all__ = ["retuned", "search"]
 MOST_FEATURES, MOST_ADDED = 5, 3  # in all, and in one search
 # A feature must gain this much log likelihood per point, beyond the cost of its parameters.
 LEAST_GAIN = 0.1
-HOPELESS = 8.0
+# A search ends if it misses by this many times more than its rival. The background alone may do so,
+# unless the rival's misfit is below this, as when the integrand is a product.
+HOPELESS, GOOD_RIVAL = 8.0, 0.01
 # Each round of a race takes so many steps with so many of the best candidates.
 ROUNDS = ((2, 6), (3, 3), (3, 2), (16, 1))
 # While a feature is placed, the background has this log lengthscale, and one of these noise levels.
@@ -54,7 +56,8 @@ def search(features: Sequence[Feature], X: Tensor, y: Tensor, to_beat: float) ->
     """
     best = Candidate(features or [_background(X, -1.0, STIFF_SIZES[0])], X, y).improved(RETUNING)
     for _ in range(MOST_ADDED):
-        hopeless = len(best.features) > 1 and best.misfit > HOPELESS * to_beat
+        tried = len(best.features) > 1 or to_beat < GOOD_RIVAL
+        hopeless = tried and best.misfit > HOPELESS * to_beat
         if hopeless or len(best.features) > MOST_FEATURES or best.misfit < EXPLAINED:
             break
         other = _added(best)
