@@ -25,8 +25,8 @@ def distance(offsets):
 
 
 PLACES = [
-    ([torch.nan, 1.0], 1, "the limit x2 = 1;"),
-    ([0.0, 1.0], 2, "the limit x1 = 0 and the limit x2 = 1;"),
+    ([torch.nan, 1.0], 1, "the upper limit of x2 (1);"),
+    ([0.0, 1.0], 2, "the lower limit of x1 (0) and the upper limit of x2 (1);"),
     ([0.25, 0.625], 2, "the point (0.25, 0.625);"),
 ]
 

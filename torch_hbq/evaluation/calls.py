@@ -71,19 +71,20 @@ class Calls:
 
     def in_turn(self, X: Tensor, missing: list[int], pieces: list[Piece]) -> None:
         """Evaluate some rows of ``n x d`` points in this thread, and add to their ``pieces``."""
+        singly = self._singly
         while missing and self.error is None:
             # The first call gets one point. That shows the number of outputs, and so tells a true
             # n x m result with m = n from a broadcasting mistake.
-            together = self.integrand.vectorized and self._outputs(pieces) and not self._singly
+            together = self.integrand.vectorized and self._outputs(pieces) and not singly
             rows = missing if together else missing[:1]
             try:
                 returned = self.integrand.f(self.integrand.argument(X[rows]))
                 outcome = partial(_same, returned)
             except Exception as cause:
-                if len(rows) > 1 and self._forgives(cause):
-                    # Only single calls can show which point is to blame. They stay single, so that
-                    # no later batch is evaluated twice.
-                    self._singly = True
+                if len(rows) > 1 and self._forgives(cause, X[rows]):
+                    # Only single calls can show which point is to blame. Where failures are to be
+                    # expected they stay single, so that no later batch is evaluated twice.
+                    singly, self._singly = True, self.run.ledger.on_failure != "raise"
                     continue
                 outcome = partial(_raise, cause)
             self.receive(X, rows, pieces, outcome)
@@ -114,7 +115,7 @@ class Calls:
         try:
             returned = outcome()
         except Exception as cause:
-            if not self._forgives(cause):
+            if not self._forgives(cause, points):
                 hint = "" if isinstance(cause, NOT_THE_POINT) else f"; {OTHER_POLICIES}"
                 raise self.integrand.failure(points, cause, hint) from cause
             return [Piece(rows, failure=f"{type(cause).__name__}: {cause}"[:MAX_CAUSE_LENGTH])]
@@ -128,7 +129,7 @@ class Calls:
         bad = [
             Piece([rows[k]], failure=log.cause_of(Y[k])) for k in (~usable).nonzero()[:, 0].tolist()
         ]
-        if bad and log.on_failure == "raise":
+        if bad and not log.forgives(points[~usable.to(points.device)]).all():
             point, where = X[bad[0].rows[0]], self.integrand.place(X[bad[0].rows])
             message = f"{bad[0].failure} {where}; {OTHER_POLICIES}"
             self.error, bad = self.error or IntegrandError(message, point), []
@@ -138,11 +139,11 @@ class Calls:
                 ]
         return [*bad, Piece(good, Y if len(good) == len(rows) else Y[usable])] if good else bad
 
-    def _forgives(self, cause: Exception) -> bool:
+    def _forgives(self, cause: Exception, points: Tensor) -> bool:
         """Whether an exception is a failure to record, rather than the end of the run."""
         # A simulator knows when it was interrupted, which other functions cannot tell us.
         in_doubt = self.interrupted and not isinstance(self.integrand.f, Simulator)
-        forgiving = self.run.ledger.on_failure != "raise"
+        forgiving = bool(self.run.ledger.forgives(points).any())
         return forgiving and not (in_doubt or isinstance(cause, NOT_THE_POINT))
 
     def _outputs(self, pieces: list[Piece]) -> int | None:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_hbq.coordinates.charts import Chart
+from torch_hbq.coordinates.charts.nested import Nested
 from torch_hbq.coordinates.observations import Observations
 from torch_hbq.models.priors import Array
 
@@ -25,8 +26,9 @@ SHORTFALL = 3.0
 # Distances from an inner pole are measured from the largest value. They are accurate from this
 # multiple of the distance to its nearest neighbour.
 ACCURATE = 5.0
-# Values that still grow this close to their pole end the run, before it evaluates the pole itself.
-CERTAIN = 1e-10
+# Values that still grow this close to an inner pole end the run, before it evaluates the pole
+# itself. A limit is never evaluated, and a power law may yet level off beside it.
+CERTAIN = 1e-13
 
 
 class Divergence(NamedTuple):
@@ -50,15 +52,15 @@ def divergence(data: Observations, chart: Chart) -> Divergence | None:
         closest = X[depths[:, axis].argsort()[: LEAST_POINTS * dim]]
         spread = (np.delete(np.ptp(closest, axis=0), axis) > LEAST_SPREAD).all()
         if spread and _is_pole(depths[:, axis], heights, 1, depths[top, axis]):
-            return _found(_face(chart, axis, int(sides[axis])), depths[top, axis])
+            return _found(_face(chart, axis, int(sides[axis])))
     corner, apart = np.linalg.norm(depths, axis=1), np.linalg.norm(X - X[top], axis=1)
     if dim > 1 and _is_pole(corner, heights, dim, corner[top]):
         faces = (_face(chart, axis, int(sides[axis])) for axis in range(dim))
-        return _found(" and ".join(faces), corner[top])
+        return _found(" and ".join(faces))
     nearest = apart[apart > 0].min(initial=1.0)
     if _is_pole(np.where(apart > ACCURATE * nearest, apart, np.inf), heights, dim, nearest):
         point = chart.from_unit(data.X[top, None])[0].tolist()
-        return _found(f"the point ({', '.join(f'{x:.6g}' for x in point)})", nearest)
+        return _found(f"the point ({', '.join(f'{x:.6g}' for x in point)})", nearest < CERTAIN)
     return None
 
 
@@ -80,12 +82,13 @@ def _is_pole(distances: Array, heights: Array, codimension: int, of_top: float) 
 
 def _face(chart: Chart, axis: int, side: int) -> str:
     limit = float((chart.box.lower, chart.box.upper)[side][axis])
-    return f"the limit x{axis + 1} = {limit:g}"
+    name = f"the {('lower', 'upper')[side]} limit of x{axis + 1}"
+    return name if isinstance(chart, Nested) else f"{name} ({limit:g})"
 
 
-def _found(place: str, distance: float) -> Divergence:
+def _found(place: str, certain: bool = False) -> Divergence:
     advice = (
-        f"the integral seems to diverge at {place}; check the integrand and the limits, or, if it "
-        "only just converges, change variables to weaken the singularity"
+        f"the integral seems to diverge at {place}; check the limits, and whether the formula "
+        "loses its digits there; if it only just converges, change variables to weaken the pole"
     )
-    return Divergence(advice, bool(distance < CERTAIN))
+    return Divergence(advice, bool(certain))

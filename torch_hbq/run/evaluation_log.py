@@ -15,6 +15,7 @@ from torch_hbq.coordinates.failure_map import FailureMap
 from torch_hbq.coordinates.observations import Observations
 from torch_hbq.run.complex_parts import real_columns
 from torch_hbq.run.errors import IntegrandError
+from torch_hbq.run.faces import Faces
 from torch_hbq.run.failure_log import OTHER_POLICIES, FailureLog, OnFailure
 from torch_hbq.support.autodiff import untracked
 
@@ -50,6 +51,7 @@ class EvaluationLog:
         output_shape: ``()`` for one integrand and ``(m,)`` for several.
         value_dtype: The least precise dtype in which values arrived.
         failures: The points that gave no value. If they count as zeros, they are in `X` as well.
+        faces: Where the run looks beside the limits, if it does.
         revision: Goes up whenever a value or a failure is added.
         real_only: Whether complex values are refused.
     """
@@ -58,6 +60,7 @@ class EvaluationLog:
         self, domain: Domain, noise: Noise, logarithmic: bool, on_failure: OnFailure = "raise"
     ) -> None:
         self.domain, self.logarithmic, self.real_only = domain, logarithmic, logarithmic
+        self.faces: Faces | None = None
         self.failures, self.revision = FailureLog(on_failure), 0
         if isinstance(noise, str) and noise != "fit":
             raise ValueError(f'noise must be a standard deviation or "fit", got {noise!r}')
@@ -119,7 +122,7 @@ class EvaluationLog:
     @property
     def gaps(self) -> FailureMap:
         """Where the models lack values. That is nowhere if failures count as zeros."""
-        if self.on_failure == "missing":
+        if self.on_failure != "zero" and self.failures:
             return self.failure_map
         return FailureMap(self.domain.chart, False, self._unit[:0], self._unit[:0])
 
@@ -229,6 +232,15 @@ class EvaluationLog:
         finally:
             self.failures.succeeded(keys[row] for row in rows)
 
+    def forgives(self, points: Tensor) -> Tensor:
+        """At which of ``k x d`` points a failure lets the run go on.
+
+        Many a sound formula overflows right beside a limit, where a run looks only as a precaution.
+        """
+        if self.on_failure == "raise" and self.faces is not None:
+            return self.faces.holds(self.domain.to_unit(points.detach().to(self.X)))
+        return points.new_full((len(points),), self.on_failure != "raise", dtype=torch.bool)
+
     def record_failures(self, points: Tensor, causes: Sequence[str]) -> None:
         """Add ``k x d`` checked points that gave no value. Those that are known are passed over.
 
@@ -236,9 +248,10 @@ class EvaluationLog:
             IntegrandError: If there is one, and ``on_failure`` is ``"raise"``.
         """
         self.release(points)
-        if len(points) and self.on_failure == "raise":
-            where = self.domain.describe(points[0])
-            raise IntegrandError(f"{causes[0]} at {where}; {OTHER_POLICIES}", points[0])
+        if len(points) and not (forgiven := self.forgives(points)).all():
+            row = int(forgiven.int().argmin())
+            where = self.domain.describe(points[row])
+            raise IntegrandError(f"{causes[row]} at {where}; {OTHER_POLICIES}", points[row])
         for key, cause in zip(map(tuple, points.tolist()), causes, strict=True):
             if key not in self._seen:
                 self._seen.add(key)

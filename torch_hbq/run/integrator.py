@@ -19,6 +19,7 @@ from torch_hbq.models.leaf_model import Setting
 from torch_hbq.models.template import check_modules
 from torch_hbq.run.errors import IntegrandError
 from torch_hbq.run.evaluation_log import MAX_EVALUATIONS, EvaluationLog, Noise
+from torch_hbq.run.faces import faces_of
 from torch_hbq.run.failure_log import OnFailure
 from torch_hbq.run.failures import FailureReport
 from torch_hbq.run.method import Method, as_method
@@ -143,6 +144,7 @@ class Integrator(CopiedWithoutGraph):
         self._design = torch.cat([start, self._first_points()])[:budget]
         self._warn_if_sidelined()
         job = Job(self.method, goal, self._setting, domain.measure)
+        ledger.faces = faces_of(job)
         self._progress = (
             SharedProgress(job, ledger, seed)
             if isinstance(ledger, SharedLog)

@@ -8,12 +8,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_hbq.run.faces import Faces
 from torch_hbq.run.fitters import KernelFitter
 from torch_hbq.run.method import Method
 from torch_hbq.run.state import Growth, Plan, Planner
 from torch_hbq.run.trace import Decision
 from torch_hbq.strategies import Context, GaussLattice
-from torch_hbq.strategies.scouts import beside_faces, emptiest
+from torch_hbq.strategies.scouts import emptiest
 from torch_hbq.support.devices import cumsum
 
 __all__ = [
@@ -73,11 +74,9 @@ def by_own_choice(batch_growth: float, growth: Growth, context: Context, pending
     return Plan(torch.cat([probed, *batches]))
 
 
-def at_faces(
-    axes: Sequence[int], depth: float, growth: Growth, context: Context, pending: Tensor
-) -> Plan | None:
-    """A jump or a pole close to a limit leaves no trace farther in, so each face gets one point."""
-    points = beside_faces(torch.cat([growth.tree.data.X, pending]), axes, depth, context)
+def at_faces(faces: Faces, growth: Growth, context: Context, pending: Tensor) -> Plan | None:
+    """Each face gets one point close to it."""
+    points = faces.missing(torch.cat([growth.tree.data.X, pending]), context.sampler)
     return Plan(points) if len(points) and len(points := context.fresh(points)) else None
 
 

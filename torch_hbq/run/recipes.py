@@ -15,6 +15,7 @@ from torch_hbq.models.families import ModelFamily, TreeFamily
 from torch_hbq.models.polynomial import Polynomials
 from torch_hbq.run import planners
 from torch_hbq.run.cuts import FamilyCuts, TestedCuts
+from torch_hbq.run.faces import faces_of
 from torch_hbq.run.fitters import FamilyFitter, KernelFitter
 from torch_hbq.run.method import Method
 from torch_hbq.run.state import Growth, Job, Planner, Recipe, State
@@ -23,11 +24,6 @@ from torch_hbq.strategies.checks.thresholds import Thresholds
 from torch_hbq.tree import Node, Tree
 
 __all__ = ["initial_state", "state_of_family"]
-
-# However tight the tolerance, a formula may lose its digits closer to a limit than this.
-LEAST_DEPTH = 1e-7
-# The faces get a point each if the budget has this many for each.
-POINTS_PER_FACE = 12
 
 
 def initial_state(job: Job, data: Observations) -> State:
@@ -74,19 +70,9 @@ def _of_kernels(job: Job, rivals: list[ModelFamily]) -> Recipe:
     # A lattice needs a single leaf that can hold the whole budget.
     if method.lattice is not None and budget <= fitter.capacity:
         choice = [planners.LatticePlanner(method.lattice, fitter, budget, choice)]
-    if method.face_depth is not None and (axes := _bounded_axes(job)):
-        depth = min(method.face_depth, max(job.goal.rtol or 1.0, LEAST_DEPTH))
-        choice.insert(0, partial(planners.at_faces, axes, depth))
+    if faces := faces_of(job):
+        choice.insert(0, partial(planners.at_faces, faces))
     return Recipe("kernels", fitter, TestedCuts(fitter), method.calibration, choice)
-
-
-def _bounded_axes(job: Job) -> list[int]:
-    """The axes whose faces are finite limits, if the budget can spare a point for each."""
-    chart = job.setting.chart
-    dim, finite = len(chart.steps), chart.box.width.isfinite().tolist()
-    if job.setting.logarithmic or len(finite) != dim or job.goal.budget < POINTS_PER_FACE * 2 * dim:
-        return []
-    return [axis for axis in range(dim) if finite[axis] and not chart.truncated[axis]]
 
 
 def _of_family(job: Job, family: TreeFamily[Any]) -> Recipe:

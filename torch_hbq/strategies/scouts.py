@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
 from torch_hbq.strategies.context import Context
 
-__all__ = ["beside_faces", "emptiest"]
+__all__ = ["emptiest"]
 
 # Candidates for the emptiest places: this many, and some more for each that is wanted.
 SCOUT_CANDIDATES, CANDIDATES_PER_SCOUT = 128, 4
@@ -26,14 +24,3 @@ def emptiest(X: Tensor, count: int, context: Context) -> Tensor:
         picks.append(candidates[distances.argmax()])
         distances = distances.minimum((candidates - picks[-1]).norm(dim=1))
     return torch.stack(picks)
-
-
-def beside_faces(X: Tensor, axes: Sequence[int], depth: float, context: Context) -> Tensor:
-    """A point at ``depth`` from each face across some axes, unless ``X`` has one about as close."""
-    nearest = torch.stack([X.amin(0), 1 - X.amax(0)], 1).tolist()
-    faces = [(axis, side) for axis in axes for side in (0, 1) if nearest[axis][side] > 2 * depth]
-    # Each keeps away from the other faces, so that a surprise can be laid to its own.
-    points = 0.1 + 0.8 * context.sampler.sobol(len(faces))
-    for point, (axis, side) in zip(points, faces, strict=True):
-        point[axis] = 1 - depth if side else depth
-    return points

@@ -99,6 +99,14 @@ def test_the_height_of_a_jump_has_its_gradient(run):
     assert slope.item() == pytest.approx(1 / 8, abs=2e-3)
 
 
+def test_a_side_that_is_flat_has_the_gradient_of_a_slope():
+    rates = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+    result = hbq.integrate(lambda X: (X.sum(1) < 1) * (X @ rates).exp(), *UNIT, budget=72)
+    assert torch.autograd.grad(result.mean, rates)[0].tolist() == pytest.approx(
+        [1 / 6] * 2, abs=5e-3
+    )
+
+
 def test_the_partition_plot_draws_the_edge(run):
     ax = hbq.plots.partition(run[0], ax=Figure().subplots())
     (lines,) = [each for each in ax.collections if each.get_label() == "edge"]

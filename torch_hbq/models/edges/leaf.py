@@ -8,9 +8,11 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torch_hbq.coordinates.box import Box
 from torch_hbq.models.edges.boundary import Boundary
+from torch_hbq.models.edges.gaps import gaps
 from torch_hbq.models.edges.kernel import Block, EdgeKernel
 from torch_hbq.models.edges.placement import Placement, placement
 from torch_hbq.models.edges.sides import Side, Sorting, View
@@ -62,8 +64,18 @@ class EdgeLeaf(LearntLeaf):
 
     @cached_property
     def _placement(self) -> Placement:
-        X = self.fit.problem.sample.X
-        return placement(self.boundary, self._predict_sides, X.cpu().numpy())
+        X, values = self.fit.problem.sample.X.cpu().numpy(), self.data.values.linear
+        edges = placement(self.boundary, self._predict_sides, X)
+        rest = edges.variance + float(self.integral.variance)
+        holes = gaps(X, self.volume, float(values.max() - values.min()), rest)
+        probes, gains = (np.concatenate(pair) for pair in zip(edges[1:], holes[1:], strict=True))
+        return Placement(edges.variance + holes.variance, probes, gains)
+
+    def value_weights(self, box: Box, scaled: Tensor, shift_is_uniform: bool) -> Tensor:
+        # The derivative of a flat side need not be flat, so its GP must be able to bend.
+        single = GPBatch.conditioned([_process(self.sorting, self.boundary, flat_scale=1.0)])
+        twin = LearntLeaf(self.fit, single, self.integral)
+        return twin.value_weights(box, scaled, shift_is_uniform)
 
     def _predict_sides(self, local: Array) -> tuple[Array, Array]:
         X, rows = self.box.from_unit(self.data.X.new_tensor(local)), []
@@ -86,7 +98,7 @@ def _to_targets(side: Side, view: View) -> tuple[float, float]:
     return gp.sign * math.exp(gp.log_scale), -leaf.log_scale
 
 
-def _process(sorting: Sorting, boundary: Boundary) -> Process:
+def _process(sorting: Sorting, boundary: Boundary, flat_scale: float = 0.0) -> Process:
     sample = sorting.view.leaf.fit.problem.sample
     X, targets = sample.X, sample.warped(sorting.view.warp)[0]
     mean, blocks, nugget = float(targets.mean()), [], sample.nugget
@@ -94,7 +106,7 @@ def _process(sorting: Sorting, boundary: Boundary) -> Process:
         own, (unit, shift) = side.gp.process, _to_targets(side, sorting.view)
         scale = unit**2 * side.gp.outputscale
         offset = own.offset * scale + (unit * own.constant + shift - mean) ** 2
-        blocks.append(Block(side.gp.kernel, 0.0 if side.flat else scale, offset))
+        blocks.append(Block(side.gp.kernel, flat_scale if side.flat else scale, offset))
         if not side.flat:  # values of low precision may have raised a side's nugget
             nugget = max(nugget, own.nugget * scale / (scale + offset))
     points = X.cpu().numpy()

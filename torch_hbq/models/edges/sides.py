@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from torch_hbq.coordinates.observations import Observations
+from torch_hbq.kernels import Matern
 from torch_hbq.models.edges.groups import least_group
 from torch_hbq.models.families.learner import Memory, misfit
 from torch_hbq.models.features import Features
@@ -29,6 +30,8 @@ SURPRISE = 6.0
 # A label is sure if the value is more likely there than elsewhere, by this much in the logarithm.
 SURE = 6.0
 MOST_ROUNDS = 3
+# Any kernel fits equal values. This one gives sound weights to their derivatives.
+FLAT_KERNEL = Matern(2.5)
 # A side is searched for features if it misses its values by this share of their spread.
 POOR = 0.03
 
@@ -126,9 +129,9 @@ def fit_sides(view: View, labels: AnyArray, earlier: Sequence[Side | None]) -> l
 
 def _problem(leaf: Leaf, data: Observations, earlier: Side | None) -> FitProblem:
     problem = replace(leaf.fit.problem, sample=Sample(leaf.box, data, (Identity(),), True))
-    if _is_flat(data):  # any kernel will do
+    if _is_flat(data):
         dim = leaf.box.dim
-        start = Hypothesis(problem.space.kernels[-1:] * dim, Identity(), np.zeros(dim))
+        start = Hypothesis((FLAT_KERNEL,) * dim, Identity(), np.zeros(dim))
         return replace(problem, starts=(start,), effort=Effort.KEEP)
     if earlier is None or earlier.flat:
         return replace(problem, starts=(), effort=Effort.SEARCH)

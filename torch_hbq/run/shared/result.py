@@ -167,7 +167,9 @@ class SharedResult(Result):
         if self._findings is None:
             return []
         places = [k for k, status in enumerate(self.statuses) if status is Status.UNRESOLVED]
-        reason = self._findings.members.guide.history[-1].advice or Status.UNRESOLVED.advice
+        members = self._findings.members
+        reason = members.reviews[-1].advice or members.guide.history[-1].advice
+        reason = reason or Status.UNRESOLVED.advice
         return [
             f"in {len(places)} of {self.mean.numel()} outputs, first in {k}, {reason}"
             for k in places[:1]

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torch_hbq.analysis.shared.estimate import SharedEstimate
 from torch_hbq.coordinates.cells import Cells
+from torch_hbq.coordinates.charts import Chart
 from torch_hbq.coordinates.failure_map import FailureMap
+from torch_hbq.coordinates.observations import Observations
+from torch_hbq.run.divergence import divergence
 from torch_hbq.run.finite_sum import MASS_ERROR, MOST_GROWTH, cell_masses, finite_sum
 from torch_hbq.run.state import State
 from torch_hbq.strategies import TrackRecord
@@ -35,6 +38,7 @@ class Review:
         round_off: What they would be if only round-off were left.
         resolved: Whether a member's values show its shape.
         masses: The ``n`` probabilities of the points, if the estimates are plain sums.
+        advice: Where the integral of some member seems to diverge, if anywhere.
     """
 
     size: int
@@ -46,12 +50,14 @@ class Review:
     round_off: Tensor
     resolved: Tensor
     masses: Tensor | None = None
+    advice: str | None = None
 
     def step(self, member: int) -> Step:
         """One member's figures."""
         columns = self.mean, self.std, self.round_off, self.resolved.double()
         mean, std, round_off, resolved = torch.stack([each[member] for each in columns]).tolist()
-        return Step(self.size, mean, std, round_off, self.num_leaves, bool(resolved))
+        advice = None if resolved else self.advice
+        return Step(self.size, mean, std, round_off, self.num_leaves, bool(resolved), advice)
 
 
 def reviewed(
@@ -76,10 +82,23 @@ def reviewed(
     if not step.resolved:
         # The guide's concern is put down to the members in the tails or, failing a culprit, to all.
         resolved = resolved & ~estimate.in_tails & (estimate.in_tails.any() | ~resolved.all())
+    advice, diverging = _diverging(estimate.data, job.setting.chart)
+    resolved = resolved & ~diverging
     mean, claimed = unit * estimate.mean, unit.abs() * variance.sqrt()
     std = claimed * _track_record(mean, earlier).sqrt()
     round_off = unit.abs() * estimate.floor.sqrt()
-    return Review(*sizes, paired, mean, std, claimed, round_off, resolved)
+    return Review(*sizes, paired, mean, std, claimed, round_off, resolved, advice=advice)
+
+
+def _diverging(data: Observations, chart: Chart) -> tuple[str | None, Tensor]:
+    """Examine the most peaked member. The verdict extends to those that peak steeply there too."""
+    sizes = data.Y.detach().abs()
+    tops, rows = sizes.max(0)
+    ratios = (tops / sizes.sort(0).values[len(sizes) // 2]).nan_to_num(0.0, 0.0)
+    worst = ratios.argmax(0, keepdim=True)
+    pole = divergence(replace(data, Y=sizes[:, worst][:, 0], noise=None), chart)
+    alike = (rows == rows[worst]) & (ratios.square() >= ratios[worst])
+    return (pole.advice if pole else None), alike & bool(pole)
 
 
 def _track_record(mean: Tensor, earlier: Sequence[Review]) -> Tensor:
