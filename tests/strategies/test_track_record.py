@@ -45,7 +45,7 @@ def test_a_peak_that_no_value_has_shown_is_doubted_and_then_evaluated():
     ).double()
     trusting = hbq.from_data(X, bell(X), 0, 1, method=replace(method, calibration=[]))
     assert trusting.std < 0.1 * trusting.mean
-    run = hbq.Integrator(0, 1, method=replace(method, calibration=[UnseenPeak()], face_depth=None))
+    run = hbq.Integrator(0, 1, method=replace(method, calibration=[UnseenPeak()]))
     run.tell(X, bell(X))
     assert run.result().std >= run.result().mean
     points = run.ask()

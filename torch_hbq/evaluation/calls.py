@@ -143,7 +143,10 @@ class Calls:
         """Whether an exception is a failure to record, rather than the end of the run."""
         # A simulator knows when it was interrupted, which other functions cannot tell us.
         in_doubt = self.interrupted and not isinstance(self.integrand.f, Simulator)
-        forgiving = bool(self.run.ledger.forgives(points).any())
+        log = self.run.ledger
+        # Beside a limit, only an overflow or the like is put down to the point.
+        overflowed = isinstance(cause, ArithmeticError) and bool(log.forgives(points).any())
+        forgiving = log.on_failure != "raise" or overflowed
         return forgiving and not (in_doubt or isinstance(cause, NOT_THE_POINT))
 
     def _outputs(self, pieces: list[Piece]) -> int | None:

@@ -19,12 +19,12 @@ from torch_hbq.support.devices import cumsum
 
 __all__ = [
     "LatticePlanner",
-    "at_faces",
     "by_own_choice",
     "by_selection",
     "first_plan",
     "for_coordinates",
     "for_surprises",
+    "with_faces",
 ]
 
 # Below this relative error, what the models cannot foresee is the greater risk, so the coordinates
@@ -74,10 +74,16 @@ def by_own_choice(batch_growth: float, growth: Growth, context: Context, pending
     return Plan(torch.cat([probed, *batches]))
 
 
-def at_faces(faces: Faces, growth: Growth, context: Context, pending: Tensor) -> Plan | None:
-    """Each face gets one point close to it."""
+def with_faces(
+    faces: Faces, others: Sequence[Planner], growth: Growth, context: Context, pending: Tensor
+) -> Plan:
+    """Each face gets one point close to it, along with a batch of the other planners."""
     points = faces.missing(torch.cat([growth.tree.data.X, pending]), context.sampler)
-    return Plan(points) if len(points) and len(points := context.fresh(points)) else None
+    points = context.fresh(points) if len(points) else points
+    if len(points) and context.wanted:  # the caller asks again until its batch is full
+        return Plan(points)
+    plan = first_plan(others, growth, context, pending)
+    return plan._replace(points=torch.cat([plan.points, points]))
 
 
 def for_surprises(

@@ -71,7 +71,7 @@ def _of_kernels(job: Job, rivals: list[ModelFamily]) -> Recipe:
     if method.lattice is not None and budget <= fitter.capacity:
         choice = [planners.LatticePlanner(method.lattice, fitter, budget, choice)]
     if faces := faces_of(job):
-        choice.insert(0, partial(planners.at_faces, faces))
+        choice = [partial(planners.with_faces, faces, choice)]
     return Recipe("kernels", fitter, TestedCuts(fitter), method.calibration, choice)
 
 
