@@ -45,3 +45,11 @@ def test_singular_faces_are_graded():
 def test_mass_beyond_the_reach_of_floats_counts_as_error():
     found, error = integral(lambda X: (1 - X[:, 0]).clamp_min(1e-15) ** -0.9, 2)
     assert 0.05 < abs(found - 10) < 3 * error
+
+
+def test_a_known_point_reveals_a_layer_between_the_nodes():
+    def layer(X):
+        return 1 + 4 * torch.exp(-((X[:, 1] / 1e-3) ** 4))
+
+    rule = cubature(layer, Box.unit(2, CPU), (), torch.tensor([[0.3, 1e-5]]).double(), 1e-9)
+    assert float(rule.weights @ rule.values) == pytest.approx(1 + 4e-3 * math.gamma(1.25), rel=1e-8)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -34,6 +34,8 @@ MOST_CELLS = 64
 POINTS_PER_NODE = 0.4
 # A cell on a face that is this thin already has a singularity there, and is cut at this share.
 THIN, GRADING = 0.26, 0.2
+# About this share of a cell lies between its face and its nearest nodes.
+UNSEEN_SHARE = 0.01
 RESOLUTION = 1e-13
 FEWEST_LINES, MOST_LINES = 256, 2048
 
@@ -131,6 +133,7 @@ class _Cells:
         self.f, self.like, self.levels, self.cost = f, like, levels, 0
         self.lower = self.upper = np.zeros((0, like.shape[1]))
         self.errors, self.axes, self.alive = np.zeros(0), np.zeros(0, int), np.zeros(0, bool)
+        self._known = like.cpu().numpy(), f(like).detach().cpu().numpy() if len(like) else None
         self._parts: list[tuple[Nodes, Tensor]] = []
 
     def add(self, lower: AnyArray, upper: AnyArray) -> None:
@@ -151,12 +154,34 @@ class _Cells:
         errors -= np.bincount(coarse.cells, coarse.weights * on_coarse, count)
         axes = (upper - lower).argmax(1)
         axes[plain] = _roughest_axes(on_fine, len(plain), dim)
+        errors = np.abs(errors)
+        for cell, error, axis in self._overlooked(lower, upper, fine.cells, on_fine):
+            if error > errors[cell]:
+                errors[cell], axes[cell] = error, axis
         self._parts.append(
             (fine._replace(cells=fine.cells + len(self.axes)), values[: len(on_fine)])
         )
         self.lower, self.upper = np.vstack([self.lower, lower]), np.vstack([self.upper, upper])
-        self.errors, self.axes = np.append(self.errors, np.abs(errors)), np.append(self.axes, axes)
+        self.errors, self.axes = np.append(self.errors, errors), np.append(self.axes, axes)
         self.alive, self.cost = np.append(self.alive, np.ones(count, bool)), self.cost + len(values)
+
+    def _overlooked(
+        self, lower: AnyArray, upper: AnyArray, cells: AnyArray, values: AnyArray
+    ) -> Iterator[tuple[int, float, int]]:
+        """Cells with a known value far beyond those at their nodes, the error, and the axis to cut.
+
+        Both rules miss a layer or a spike that is thinner than the gaps between their nodes.
+        """
+        X, known = self._known
+        for cell, (low, high) in enumerate(zip(lower, upper, strict=True)):
+            own, inside = values[cells == cell], ((low <= X) & (high >= X)).all(1)
+            if known is None or not inside.any():
+                continue
+            excess = np.abs(known[inside] - (own.max() + own.min()) / 2) - np.ptp(own)
+            if excess.max() > 0:
+                place = (X[inside][excess.argmax()] - low) / (high - low)
+                error = excess.max() * (high - low).prod() * UNSEEN_SHARE
+                yield cell, error, int(np.abs(place - 0.5).argmax())
 
     def divide(self, tolerance: float) -> None:
         """Halve the cells with the largest errors."""

@@ -77,10 +77,12 @@ class Features(Learner[_Lead]):
 
     def margin(self, model: Leaf, leaf: Leaf) -> float:
         """The logarithm of the factor by which it predicts better, beyond what is required."""
+        assert isinstance(model, FeatureLeaf)
         # The plain GP may be too sure of itself, so what it misses at its own points counts too.
         missed = (leaf.integral.weights * leaf.leave_one_out[0]).square().sum()
-        if model.figures.variance + model.doubt > leaf.figures.variance + leaf.volume**2 * float(
-            missed
+        if (
+            model.figures.variance + model.shape_variance
+            > leaf.figures.variance + leaf.volume** 2 * float(missed)
         ):
             return -math.inf
         return _advantage(model.single, model.fit.num_parameters, leaf)

@@ -8,8 +8,10 @@ import numpy as np
 import torch
 
 from torch_hbq.models.features.kernel import FeatureKernel, gaussian
+from torch_hbq.models.features.layers import beside_faces
 from torch_hbq.models.features.likelihood import kernel_slopes, nudged_parts
 from torch_hbq.models.functionals import PointSum
+from torch_hbq.models.leaf_model import Probe
 from torch_hbq.models.learnt_leaf import LearntLeaf
 from torch_hbq.models.priors import Array
 
@@ -17,7 +19,7 @@ __all__ = ["FeatureLeaf"]
 
 
 class FeatureLeaf(LearntLeaf):
-    """A GP with a `FeatureKernel`. Its doubt is about the features' parameters.
+    """A GP with a `FeatureKernel`. Its doubt is about the features' shapes.
 
     A front or a peak that falls between the points fits them all, wherever exactly it lies.
 
@@ -27,8 +29,18 @@ class FeatureLeaf(LearntLeaf):
 
     curvature: Array
 
-    @cached_property
+    @property
     def doubt(self) -> float:
+        return self.shape_variance + sum(probe.gain for probe in self.probes)
+
+    @cached_property
+    def probes(self) -> tuple[Probe, ...]:
+        found = beside_faces(self.single)
+        return tuple(Probe(self.box.from_unit(x[None])[0], self.volume**2 * v) for x, v in found)
+
+    @cached_property
+    def shape_variance(self) -> float:
+        """What the uncertain parameters add to the variance of the integral."""
         kernel, rule = self.process.kernels, self.integral.functional
         assert isinstance(kernel, FeatureKernel)
         assert isinstance(rule, PointSum)
