@@ -5,35 +5,30 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import ClassVar
 
-import numpy as np
 import torch
 
 from torch_hbq.models.edges.boundary import Boundary
-from torch_hbq.models.edges.groups import least_group, smooth_groups
+from torch_hbq.models.edges.groups import least_group
 from torch_hbq.models.edges.layout import first_boundary
 from torch_hbq.models.edges.leaf import EdgeLeaf
-from torch_hbq.models.edges.sides import Sorting, View, fit_sides, sort_points
+from torch_hbq.models.edges.search import POOR, first_sortings, may_win
+from torch_hbq.models.edges.sides import Sorting, View, sort_points
 from torch_hbq.models.families.learner import Learner, misfit
 from torch_hbq.models.leaf import Leaf
 from torch_hbq.support.arrays import AnyArray
-from torch_hbq.warps import Identity, Log
 
 __all__ = ["Edges"]
 
-# A search sorts this many points per axis. The sides that it finds then sort the others.
-SORTED_POINTS = 48
 # The sides may leave this share of the plain GP's errors if they give the narrower error bar, and
 # else this one. Below so many points per axis, a somewhat wider error bar counts as narrower.
 USEFUL, CLEAN, GRACE_POINTS = 0.3, 0.08, 32
 # A side with detail of its own keeps the errors high. Its edge is real if values beyond it are off
 # by this many standard deviations.
 BREAK = 4.0
-# A GP may hide an edge if it misses the values by this share of their spread: with a rough kernel,
-# and with an analytic one.
-FAIR, POOR = 5e-4, 0.02
+# A rough kernel may hide an edge if it misses the values by this share of their spread.
+FAIR = 5e-4
 # Once the boundary's error is this share of the largest value, its layout is not reconsidered.
 SETTLED = 1e-6
 
@@ -76,7 +71,7 @@ class Edges(Learner[EdgeLeaf]):
         known = [lead.sorting] if lead is not None and lead.analytic else None
         options = [
             (sorting, boundary)
-            for sorting in known or _first_sortings(leaf)
+            for sorting in known or first_sortings(leaf)
             if (boundary := first_boundary(_points(leaf), sorting.labels, sorting.sure))
         ]
         best = max(options, key=lambda o: o[0].log_likelihood + o[1].log_evidence, default=None)
@@ -87,7 +82,7 @@ class Edges(Learner[EdgeLeaf]):
             return None
         prior = lead.boundary.log_probabilities(lead.box.to_unit(leaf.data.X).cpu().numpy())
         sorting = sort_points(View.of(leaf, lead.warp), lead.sorting.sides, prior)
-        if sorting is None or not _may_win(sorting):
+        if sorting is None or not may_win(sorting):
             return None
         X, labels, sure = _points(leaf), sorting.labels, sorting.sure
         if not torch.equal(lead.box.width, leaf.box.width):  # the edges are in other coordinates
@@ -110,40 +105,6 @@ def _points(leaf: Leaf) -> AnyArray:
     return leaf.process.X.cpu().numpy()
 
 
-def _first_sortings(leaf: Leaf) -> list[Sorting]:
-    X, y = _points(leaf), leaf.process.targets.cpu().numpy()
-    rows = np.unique(np.linspace(0, len(X) - 1, SORTED_POINTS * leaf.box.dim).astype(int))
-    # The likelihood of the warped values, as far as a share of the points could reach it.
-    slopes = leaf.warp.log_slope(leaf.process.targets)
-    to_beat = leaf.fit.log_likelihood / len(X) + leaf.log_scale + float(slopes.mean())
-    to_beat -= math.log(len(X) / len(rows))
-    if y[rows].std() == 0 or (groups := smooth_groups(X[rows], y[rows], to_beat)) is None:
-        return []
-    labels = np.full(len(X), -1)
-    labels[rows] = groups
-    sorting = _sorted(leaf, labels)
-    if groups.max() == 1 or (
-        sorting and _may_win(sorting) and all(s.flat or misfit(s.gp) < POOR for s in sorting.sides)
-    ):
-        return [sorting] if sorting and _may_win(sorting) else []
-    # Some of the groups may be parts of one side, such as a peak and its surroundings.
-    pairs = (np.where(labels < 0, -1, labels != label) for label in range(groups.max()))
-    return [
-        each for each in (sorting, *map(partial(_sorted, leaf), pairs)) if each and _may_win(each)
-    ]
-
-
-def _sorted(leaf: Leaf, labels: AnyArray) -> Sorting | None:
-    """The sides that grow from some labels, for the values or for their logarithms."""
-    sortings = []
-    for warp in (Identity(), Log()):
-        if warp.linear or (warp in leaf.fit.problem.sample.warps and not leaf.warp.linear):
-            view = View.of(leaf, warp)
-            sides = fit_sides(view, labels, [None] * (labels.max() + 1))
-            sortings.append(sort_points(view, sides, 0.0) if sides else None)
-    return max(filter(None, sortings), key=lambda each: each.log_likelihood, default=None)
-
-
 def _is_break(sorting: Sorting) -> bool:
     """Whether even the vaguest side rules out several values of the others."""
     for side in sorting.sides:
@@ -151,16 +112,6 @@ def _is_break(sorting: Sorting) -> bool:
         if (errors.square() > BREAK**2 * variances).sum() < least_group(side.plain.box.dim):
             return False
     return True
-
-
-def _may_win(sorting: Sorting) -> bool:
-    """Whether the sides are more likely than the leaf's GP, before the boundary is paid for."""
-    leaf = sorting.view.leaf
-    # One of two sides may be rough. Beyond that, the edges only slice up something that is smooth.
-    rough = sum(not (side.flat or side.gp.analytic) for side in sorting.sides)
-    return rough <= (
-        len(sorting.sides) == 2
-    ) and sorting.log_likelihood > leaf.fit.log_likelihood + math.log(len(leaf))
 
 
 def _model(sorting: Sorting, boundary: Boundary | None) -> tuple[Leaf, EdgeLeaf] | None:

@@ -80,10 +80,8 @@ class Features(Learner[_Lead]):
         assert isinstance(model, FeatureLeaf)
         # The plain GP may be too sure of itself, so what it misses at its own points counts too.
         missed = (leaf.integral.weights * leaf.leave_one_out[0]).square().sum()
-        if (
-            model.figures.variance + model.shape_variance
-            > leaf.figures.variance + leaf.volume** 2 * float(missed)
-        ):
+        to_beat = leaf.figures.variance + leaf.volume**2 * float(missed)
+        if model.figures.variance + model.shape_variance > to_beat:
             return -math.inf
         return _advantage(model.single, model.fit.num_parameters, leaf)
 
@@ -143,10 +141,8 @@ def _model(leaf: Leaf, lead: _Lead) -> tuple[Leaf, _Lead] | None:
     count = 2 + sum(len(feature.parameters) for feature in lead.features)
     if not _advantage(single, count, leaf) > 0:  # which spares the integral
         return None
-    squares, log_determinant = (
-        single.residuals.square().sum(),
-        2 * single.factor[0].diag().log().sum(),
-    )
+    squares = single.residuals.square().sum()
+    log_determinant = 2 * single.factor[0].diag().log().sum()
     size = X.new_tensor(len(X))
     density = profile_log_likelihood(squares, log_determinant, size, single.outputscale)
     likelihood = float(density) - len(X) * leaf.log_scale

@@ -69,6 +69,8 @@ class Candidate:
     @cached_property
     def misfit(self) -> float:
         """The mean error of predicting a value from the others, over the spread of the values."""
+        if self.log_likelihood == -math.inf:
+            return math.inf
         inverse = torch.cholesky_inverse(self.factor)
         errors = torch.cholesky_solve(self.y[:, None], self.factor)[:, 0] / inverse.diagonal()
         return float(errors.abs().mean() / (self.y - self.y.mean()).abs().mean())
