@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 from torch_hbq.coordinates.box import Box
+from torch_hbq.models.families.learner import misfit
+from torch_hbq.models.features.leaf import FeatureLeaf
 from torch_hbq.models.fit_problem import Effort
 from torch_hbq.models.fitting import fit
 from torch_hbq.models.leaf import Leaf, leaves_of
@@ -22,7 +24,7 @@ from torch_hbq.strategies.greedy import greedy_order
 from torch_hbq.strategies.lattice_pull import pulled, reserved_size
 from torch_hbq.strategies.refinement import Refinement
 from torch_hbq.support.validation import check_number
-from torch_hbq.tree import Tree
+from torch_hbq.tree import Node, Tree
 
 __all__ = ["GaussLattice"]
 
@@ -40,6 +42,8 @@ BATCH_GROWTH, LEAST_BATCH = 0.3, 4
 # A floor of this many times the round-off's variance comes from a model that explains nothing, and
 # whose variance no points could lower.
 DEGENERATE = 1e6
+# Features explain the values if they miss them by less than this share of their spread.
+EXPLAINED = 1e-4
 
 
 @dataclass(frozen=True)
@@ -80,7 +84,7 @@ class GaussLattice:
             before < max(share * budget, LEAST_KNOWN) <= known for share in self.checkpoints
         )
         fits = dim <= MOST_AXES and budget - known >= 4**dim and tree.data.noise is None
-        return passed and fits and not tree.root.outclassed and (dim > 1 or _unresolved(tree))
+        return passed and fits and not _is_taken(tree.root) and (dim > 1 or _unresolved(tree))
 
     def align(self, tree: Tree, points: Tensor, budget: int, context: Context) -> Tensor:
         """``q x d`` points that a tree has chosen, with those near a node moved onto it."""
@@ -119,7 +123,7 @@ class GaussLattice:
     def advance(self, tree: Tree, missing: Tensor, context: Context) -> Tensor | None:
         """The next batch of the ``missing`` nodes, or None to drop them."""
         root, leaf = tree.root, tree.root.own
-        learnt = isinstance(root.leaf, LearntLeaf)
+        learnt = isinstance(root.leaf, LearntLeaf) and _is_taken(root)
         if len(missing) > context.remaining or root.children or root.probes or learnt:
             return None
         if leaf.box.dim == 1:
@@ -137,6 +141,13 @@ class GaussLattice:
         return (
             floor <= DEGENERATE * leaf.round_off and left <= share * variance + 2 * leaf.round_off
         )
+
+
+def _is_taken(root: Node) -> bool:
+    """Whether a rival's own points are the better bet. Features must explain the values for that."""
+    if isinstance(root.leaf, FeatureLeaf) and root.own.analytic:
+        return misfit(root.leaf) < EXPLAINED
+    return root.outclassed
 
 
 def _analytic_if_tied(leaf: Leaf) -> Leaf:

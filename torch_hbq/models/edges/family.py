@@ -58,7 +58,11 @@ class Edges(Learner[EdgeLeaf]):
         grace = max(GRACE_POINTS * leaf.box.dim / len(leaf), 1.0)
         sharp = model.figures.variance + model.doubt < grace**2 * leaf.figures.variance
         assert isinstance(model, EdgeLeaf)
-        real = share < CLEAN or (sharp and (share < USEFUL or _is_break(model.sorting)))
+        if any(side.rival for side in model.sorting.sides):  # the features may deserve the credit
+            real = (sharp or share < CLEAN) and _is_break(model.sorting)
+        else:
+            plausible = sharp and not leaf.analytic
+            real = share < CLEAN or (plausible and (share < USEFUL or _is_break(model.sorting)))
         return super().margin(model, leaf) if real else -math.inf
 
     def worth_searching(self, model: Leaf) -> bool:

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch_hbq.coordinates.box import Box
 from torch_hbq.kernels import RBF
 from torch_hbq.models.families.learner import Learner, left_out_errors, misfit
+from torch_hbq.models.families.shortened import LEAST_NUGGET
 from torch_hbq.models.features.kernel import Feature, FeatureKernel
 from torch_hbq.models.features.leaf import FeatureLeaf
 from torch_hbq.models.features.search import retuned, search
@@ -38,8 +39,6 @@ RETUNE_AFTER = 1.3
 GOOD = 1e-4
 # From this share on, a kernel for entire functions will get there by itself.
 CONVERGING = 1e-2
-# The search needs a margin for a stable likelihood. The model does not, and is sharper without.
-LEAST_NUGGET = 1e-14
 # The model must predict this many times better. On Gauss nodes, a plain GP's errors mostly cancel.
 LEAST_ADVANTAGE = 2.5
 # Values that all exceed this share of the largest sit on an offset.

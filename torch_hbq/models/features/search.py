@@ -55,6 +55,9 @@ def search(features: Sequence[Feature], X: Tensor, y: Tensor, to_beat: float) ->
     It gives up once its misfit is far above ``to_beat``.
     """
     best = Candidate(features or [_background(X, -1.0, STIFF_SIZES[0])], X, y).improved(RETUNING)
+    if len(features) > 2:  # one feature may by now do what several were needed for
+        alone = _added(Candidate([_background(X, -1.0, STIFF_SIZES[0])], X, y))
+        best = alone if alone is not None and alone.merit > best.merit else best
     for _ in range(MOST_ADDED):
         tried = len(best.features) > 1 or to_beat < GOOD_RIVAL
         hopeless = tried and best.misfit > HOPELESS * to_beat

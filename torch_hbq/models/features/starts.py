@@ -40,7 +40,7 @@ def starts(model: Candidate) -> Iterator[Feature]:
     """Features to add to a model, whose background should be too smooth to imitate them."""
     X, y = model.X.cpu().numpy(), model.y.cpu().numpy()
     sampler = Sampler(X.shape[1], len(X), torch.device("cpu"))
-    yield from (_peak(model, X), _wave(model, X), *_added_singularities(model, X))
+    yield from (_peak(model, X), _patch(model, X), _wave(model, X), *_added_singularities(model, X))
     yield from _profiles(X, y, sampler)
     yield _front(X, y)
 
@@ -77,10 +77,21 @@ def _scan(model: Candidate, features: Sequence[Feature]) -> Feature:
     return Feature(term, np.append(size, parameters[1:]).clip(*term.table[:2]))
 
 
+def _strains(model: Candidate) -> Array:
+    return torch.cholesky_solve(model.y[:, None], model.factor)[:, 0].abs().cpu().numpy()
+
+
 def _surprising(model: Candidate, X: Array) -> Array:
     """The points at which the model is strained most."""
-    strains = torch.cholesky_solve(model.y[:, None], model.factor)[:, 0].abs().cpu().numpy()
-    return X[np.argsort(-strains)[:PEAK_CENTRES]]
+    return X[np.argsort(-_strains(model))[:PEAK_CENTRES]]
+
+
+def _patch(model: Candidate, X: Array) -> Feature:
+    """A bell over all the strain, as the envelope of a GP with detail of any sign."""
+    weights = np.square(_strains(model)) + 1e-300
+    centre = np.average(X, 0, weights)
+    widths = np.sqrt(2 * np.average(np.square(X - centre), 0, weights)).clip(PEAK_WIDTHS[0])
+    return _feature(Peak(X.shape[1]), 1.5, centre, -np.log(widths), 0, 0.02, -0.3)
 
 
 def _peak(model: Candidate, X: Array) -> Feature:
