@@ -144,7 +144,7 @@ class GaussLattice:
 
 
 def _is_taken(root: Node) -> bool:
-    """Whether a rival's own points are the better bet. Features must explain the values for that."""
+    """Whether a rival's own points are the better bet. Features must first explain the values."""
     if isinstance(root.leaf, FeatureLeaf) and root.own.analytic:
         return misfit(root.leaf) < EXPLAINED
     return root.outclassed
