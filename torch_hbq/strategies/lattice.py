@@ -145,8 +145,8 @@ class GaussLattice:
 
 def _is_taken(root: Node) -> bool:
     """Whether a rival's own points are the better bet. Features must first explain the values."""
-    if isinstance(root.leaf, FeatureLeaf) and root.own.analytic:
-        return misfit(root.leaf) < EXPLAINED
+    if isinstance(root.rival, FeatureLeaf) and root.own.analytic:
+        return misfit(root.rival) < EXPLAINED
     return root.outclassed
 
 
